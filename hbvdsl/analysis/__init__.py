@@ -1,0 +1,1 @@
+"""Syntax tree to IR: names, axes, units and diagnostics."""

@@ -1,0 +1,1 @@
+"""Passes over the IR, and its lowering to JAX."""

@@ -1,0 +1,1 @@
+"""Comparing scenarios: frontiers, sensitivity and policy choice."""

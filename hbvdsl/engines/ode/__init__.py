@@ -1,0 +1,1 @@
+"""Flows as ordinary differential equations."""

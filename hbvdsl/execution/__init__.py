@@ -1,0 +1,1 @@
+"""Batches, devices, clusters and checkpoints."""

@@ -1,0 +1,1 @@
+"""Priors, objectives and the methods of fitting."""

@@ -1,0 +1,1 @@
+"""The checked model, as immutable data. Nothing here imports JAX."""

@@ -1,0 +1,240 @@
+"""A whole checked model. All times and rates are in the model's unit of time."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from hbvdsl.diagnostics import Diagnostic, Span
+from hbvdsl.ir import build
+from hbvdsl.ir.axes import Axes, Axis
+from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.priors import Distribution
+from hbvdsl.ir.windows import Window
+
+Pins = tuple[tuple[Axis, int], ...]
+
+
+@dataclass(frozen=True)
+class Clock:
+    start: float
+    end: float
+    unit: str | None = None
+    start_date: datetime.date | None = None
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """`value` is the stated one, or else the prior's median. `range` bounds sensitivity and `optimise`."""
+
+    name: str
+    value: float
+    prior: Distribution | None
+    range: tuple[float, float] | None
+    description: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class Compartment:
+    name: str
+    axes: Axes
+    initial: Expr
+    span: Span
+
+    @property
+    def state(self) -> Expr:
+        return build.state(self.name, self.axes)
+
+
+@dataclass(frozen=True)
+class Ageing:
+    """`speed` is in the axis's units for each unit of time. An exact shift moves everyone one bin at once."""
+
+    axis: Axis
+    exact: bool
+    speed: float
+    last_bin_keeps: bool
+
+
+@dataclass(frozen=True)
+class Leg:
+    """People moving from one compartment to another. None stands for outside.
+
+    `size` is a rate, a probability or a fraction for each person in the source, or a total. It is zero in the
+    strata that do not take part. People keep their stratum, except on the axes in `pins`, which say where they
+    land, and those that the target lacks.
+    """
+
+    source: Compartment | None
+    target: Compartment | None
+    kind: Literal["rate", "total", "probability", "fraction"]
+    size: Expr
+    pins: Pins
+    span: Span
+
+    @property
+    def amount(self) -> Expr:
+        """People moved, over the source's axes (or, from outside, the target's axes that are not pinned)."""
+        if self.kind == "total" or self.source is None:
+            return self.size
+        return build.mul(self.size, self.source.state)
+
+    def arriving(self, amount: Expr) -> Expr:
+        """Where `amount` lands, over the target's axes."""
+        assert self.target is not None
+        pinned = dict(self.pins)
+        kept = [axis for axis in self.target.axes if axis not in pinned]
+        landed = build.total(amount, [axis for axis in amount.axes if axis not in kept])
+        return build.mul(landed, build.mul(*(build.one_hot(axis, index) for axis, index in self.pins)))
+
+
+@dataclass(frozen=True)
+class Flow:
+    name: str
+    legs: tuple[Leg, ...]
+    span: Span
+
+
+@dataclass(frozen=True)
+class Rescale:
+    """Multiplies each compartment by its factor, which reads the state just before this action."""
+
+    factors: tuple[tuple[Compartment, Expr], ...]
+    span: Span
+
+
+@dataclass(frozen=True)
+class Event:
+    """All moves read the state before the event and happen together. Rescalings follow, in order."""
+
+    name: str
+    times: tuple[Expr, ...]
+    moves: tuple[Leg, ...]
+    rescales: tuple[Rescale, ...]
+    span: Span
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """People followed apart from the population. `initial` reads the population's state at `start`."""
+
+    name: str
+    start: float
+    initial: Mapping[str, Expr]
+    without: frozenset[str]
+    span: Span
+
+
+@dataclass(frozen=True)
+class Output:
+    """A cost, a benefit (more is better) or a burden (less is better) has its discounting built in."""
+
+    name: str
+    expr: Expr
+    undiscounted: Expr
+    role: Literal["output", "cost", "benefit", "burden"]
+    description: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A row of data. `cells` has its numeric columns, which the likelihood reads through `column` nodes.
+
+    The columns `observed` and `weight` are always there, and `predicted` is the model's value.
+    """
+
+    id: str
+    outcome: str
+    window: Window
+    value: float
+    weight: float
+    interval: tuple[float, float] | None
+    likelihood: Distribution | None
+    cells: Mapping[str, float]
+    source: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """A hard bound: a draw whose value in `window` lies outside it is rejected."""
+
+    text: str
+    window: Window
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Economics:
+    """The horizon of `compare`. Values are discounted to `base`. `threshold` is per unit of health."""
+
+    start: float
+    end: float
+    base: float
+    threshold: Expr | None = None
+    reference: str | None = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`settings` give parameters new values, from the draw's own. A structural one changes more than that."""
+
+    name: str
+    description: str
+    settings: Mapping[str, Expr]
+    structural: bool
+    span: Span
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """The run starts where the flows, frozen at the start time, settle within `within` units of time."""
+
+    within: float
+    span: Span
+
+
+@dataclass(frozen=True)
+class EngineChoice:
+    name: str = "ode"
+    options: Mapping[str, Expr | str] = field(default_factory=dict)
+    span: Span | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Parameters come after those that their priors depend on. Arrays of parameters follow that order."""
+
+    name: str
+    title: str
+    clock: Clock
+    engine: EngineChoice
+    axes: Mapping[str, Axis]
+    ageing: Ageing | None
+    parameters: Mapping[str, Parameter]
+    compartments: Mapping[str, Compartment]
+    groups: Mapping[str, tuple[str, ...]]
+    flows: Mapping[str, Flow]
+    events: Mapping[str, Event]
+    cohorts: Mapping[str, Cohort]
+    outputs: Mapping[str, Output]
+    # The `let`s and tables that stand for one value, for showing equations in the user's own terms.
+    definitions: Mapping[str, Expr]
+    observations: tuple[Observation, ...]
+    # One row's share of the distance, from the columns `observed`, `predicted` and `weight`.
+    distance: Expr
+    requirements: tuple[Requirement, ...]
+    economics: Economics
+    scenarios: Mapping[str, Scenario]
+    equilibrium: Equilibrium | None
+    # The scenario that this program was built for. Its settings are applied by the model, not built in.
+    scenario: str | None
+    # The SHA-256 of each file that was read, by path.
+    spec_files: Mapping[str, str]
+    data_files: Mapping[str, str]
+    warnings: tuple[Diagnostic, ...]
