@@ -1,0 +1,1 @@
+"""Timings and long fits. Run one with `python -m benchmarks.NAME`."""

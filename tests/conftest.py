@@ -1,0 +1,34 @@
+import os
+import textwrap
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of other people's data, which sits beside the checkout and is never committed."""
+    folder = ROOT.parent / "shared"
+    if not folder.is_dir():
+        reason = "the reference data in ../shared is absent"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def specs():
+    return ROOT / "specs"
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Saves text in the test's folder, and gives its path."""
+
+    def save(text, name="model.hbv"):
+        path = tmp_path / name
+        path.write_text(textwrap.dedent(text).lstrip("\n"), encoding="utf-8")
+        return path
+
+    return save
