@@ -1,0 +1,88 @@
+"""What one cell says: nothing, a name or a number."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from functools import lru_cache
+from typing import NamedTuple
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_BLANKS = frozenset({"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "-", ".", "..", "..."})
+_PLAIN = str.maketrans(dict.fromkeys("−–—‐‑‒", "-") | {"’": "'"} | dict.fromkeys("\u200b\u200e\u200f\ufeff"))
+_NUMBER = re.compile(r"([+-]?) ?([0-9.,][0-9.,' ]{0,400}?)(e[+-]?[0-9]{1,4})? ?(%?)")
+_DIGITS = {
+    mark: re.compile(
+        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{group}' ])(?:[0-9]{{2,3}}\1)*[0-9]{{3}})(?:[{mark}][0-9]*)?"
+    )
+    for mark, group in ((".", ","), (",", "."))
+}
+
+
+class CellFault(Exception):
+    """What is wrong with a cell. Whoever catches it knows the row and column."""
+
+    def __init__(self, code: str, message: str, hint: str = "") -> None:
+        super().__init__(message)
+        self.code, self.message, self.hint = code, message, hint
+
+
+class Readings(NamedTuple):
+    """A number's value if the decimal mark is a point, and if it is a comma. None where it cannot be."""
+
+    point: float | None
+    comma: float | None
+    percent: bool
+
+
+def plain(text: str) -> str:
+    """Lowercase, with ordinary spaces and hyphens."""
+    if not text.isascii():
+        # Superscripts are left alone: NFKC would turn 10³ into 103.
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
+    return " ".join(text.lower().split())
+
+
+def key(text: str) -> str:
+    """The form in which headers and labels are compared, so that `Age From` is `age_from`."""
+    return re.sub(r"[ _.-]+", "_", plain(text)).strip("_")
+
+
+def is_blank(text: str) -> bool:
+    return len(text) < 5 and plain(text) in _BLANKS
+
+
+def shown(text: str) -> str:
+    """A cell as a message quotes it: short, and without control characters."""
+    visible = "".join(letter if letter.isprintable() else " " for letter in text[:60])
+    return f"`{visible}{'…' if len(text) > 60 else ''}`"
+
+
+def needs_guard(text: str) -> bool:
+    """Whether the text is written after an apostrophe, to stop a spreadsheet from running it."""
+    return text.lstrip("' ").startswith(FORMULA_STARTS)
+
+
+def unguarded(text: str) -> str:
+    return text[1:] if text.startswith("'") and needs_guard(text) else text
+
+
+@lru_cache(maxsize=4096)
+def readings(text: str) -> Readings | None:
+    match = _NUMBER.fullmatch(plain(text))
+    if not match:
+        return None
+    sign, digits, exponent, percent = match.groups()
+    if not digits.strip(".,' "):
+        return None
+    power = int((exponent or "e0")[1:]) - (2 if percent else 0)
+
+    def value(mark: str) -> float | None:
+        if not _DIGITS[mark].fullmatch(digits):
+            return None
+        number = float(f"{sign}{re.sub(f'[^0-9{mark}]', '', digits).replace(',', '.')}e{power}")
+        return number if math.isfinite(number) else None
+
+    point, comma = value("."), value(",")
+    return None if point is None and comma is None else Readings(point, comma, bool(percent))

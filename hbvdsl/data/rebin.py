@@ -1,0 +1,96 @@
+"""Moves values from the ranges that a table lists to the bins of an axis."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from jaxtyping import Float
+
+from hbvdsl.data.strata import Range, close_ranges
+from hbvdsl.ir.axes import Axis
+
+_TOLERANCE = 1e-6
+
+
+class RangeFault(Exception):
+    """A gap or an overlap, at the range in position `index`."""
+
+    def __init__(self, code: str, message: str, index: int, hint: str = "") -> None:
+        super().__init__(message)
+        self.code, self.message, self.index, self.hint = code, message, index, hint
+
+
+@dataclass(frozen=True)
+class Rebinning:
+    """Bins take `weights @ values`, plus `outside` times the value that holds elsewhere."""
+
+    weights: Float[np.ndarray, "bin range"]
+    outside: Float[np.ndarray, " bin"]
+
+
+def rebinning(
+    axis: Axis, written: tuple[Range, ...], *, linear: bool, counts: bool, elsewhere: bool, extended: bool
+) -> Rebinning:
+    """`written` is sorted."""
+    singles = all(each.kind == "single" for each in written)
+    ranges = _tiled(
+        axis, written, last_holds=not (counts or elsewhere), points=linear and singles and not counts
+    )
+    lows, highs = np.array([each[:2] for each in ranges]).T
+    edges = np.array(axis.edges)
+    # An endless range stops where the axis does. If both are endless, one unit past the last stated value.
+    top = edges[-1] if math.isfinite(edges[-1]) else max(edges[-2] + 1, min(highs[-1], lows[-1] + 1e9))
+    if math.isinf(edges[-1]) and math.isinf(highs[-1]):
+        top = max(edges[-2], lows[-1]) + 1
+    edges[-1] = top
+    if math.isinf(highs[-1]):
+        highs[-1] = top if top > lows[-1] else lows[-1] + 1
+    lower, upper = edges[:-1], edges[1:]
+    widths = upper - lower
+    if linear and not counts:
+        knots = lows if singles else (lows + highs) / 2
+        weights = np.stack([np.interp(lower, knots, unit) for unit in np.eye(len(knots))], axis=1)
+        below = (lower < lows[0] - _TOLERANCE).astype(float)
+        above = (lower > highs[-1] + (_TOLERANCE if singles else -_TOLERANCE)).astype(float)
+        weights *= (1 - below - above)[:, None]
+    else:
+        overlap = np.clip(np.minimum(upper[:, None], highs) - np.maximum(lower[:, None], lows), 0, None)
+        weights = overlap / (highs - lows if counts else widths[:, None])
+        below = np.clip((lows[0] - lower) / widths, 0, 1).round(6)
+        above = np.clip((upper - highs[-1]) / widths, 0, 1).round(6)
+        if not counts:
+            weights *= ((1 - below - above) / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
+    if elsewhere:
+        return Rebinning(weights, below + above)
+    for end, share in ((0, below), (-1, above)):
+        if share.any() and not extended:
+            low, high = (edges[0], lows[0]) if end == 0 else (highs[-1], axis.edges[-1])
+            hint = "add rows, or add `elsewhere 0` or `extended` to the table's declaration"
+            raise RangeFault("E0413", f"no row covers {axis.base_name} {low:g} to {high:g}", end, hint)
+        weights[:, end] += share * (widths / (highs[end] - lows[end]) if counts else 1)
+    return Rebinning(weights, np.zeros(axis.size))
+
+
+def _tiled(axis: Axis, written: tuple[Range, ...], *, last_holds: bool, points: bool) -> list[Range]:
+    """Half-open ranges that follow one another."""
+    if points:
+        return list(written)
+    if all(each.kind == "single" for each in written):
+        starts = [each.low for each in written]
+        step = starts[-1] - starts[-2] if len(starts) > 1 else 1
+        return [Range(*ends) for ends in pairwise([*starts, math.inf if last_holds else starts[-1] + step])]
+    closed = close_ranges(written)
+    ranges = [Range(each.low, each.low + 1) if each.kind == "single" else closed[each] for each in written]
+    for index, (before, after) in enumerate(pairwise(ranges), 1):
+        if after.low < before.high - _TOLERANCE:
+            message = f"{axis.base_name} {written[index]} overlaps {written[index - 1]}"
+            raise RangeFault("E0414", message, index, "remove any row of totals")
+        if after.low > before.high + _TOLERANCE:
+            inclusive = after.low == before.high + 1 and written[index - 1].kind == "exact"
+            hint = f"`{axis.base_name}_to` is the first value past the range" if inclusive else ""
+            message = f"no row covers {axis.base_name} {before.high:g} to {after.low:g}"
+            raise RangeFault("E0413", message, index, hint)
+    return ranges

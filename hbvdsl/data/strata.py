@@ -1,0 +1,209 @@
+"""Reads the columns that say whom a row is about: labels such as sex, and ranges such as age."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from hbvdsl.data.cells import CellFault, is_blank, key, plain, readings, shown
+from hbvdsl.data.sheet import Sheet
+from hbvdsl.diagnostics import suggest
+from hbvdsl.ir.axes import DAYS_IN, Axis
+
+EVERY = -1
+EVERYONE = frozenset(
+    {"both", "both_sexes", "mixed", "all", "all_ages", "any", "total", "persons", "everyone"}
+)
+_SYNONYMS = (
+    {"female", "females", "f", "woman", "women", "girls"},
+    {"male", "males", "m", "man", "men", "boys"},
+)
+_N = r"(-?[0-9]{1,9}(?:[.,][0-9]{1,17})?)"
+_UNIT = re.compile(r"(?<=[0-9+]) ?(year|yr|y|month|mo|week|wk|day)s?\b(?: old)?")
+_UNITS = {"yr": "year", "y": "year", "mo": "month", "wk": "week"}
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_DATE = re.compile(
+    rf"[0-9]{{1,4}}[-/ .]*(?:{_MONTHS}).*|(?:{_MONTHS})[a-z]*[-/ .]*[0-9].*|"
+    r"[0-9]+[-/.][0-9]+[-/.][0-9]+( 00:.*)?"
+)
+
+
+class Range(NamedTuple):
+    """`exact` is [low, high). `dashed` is written `15-19` or `15-20`, and its neighbours say where it ends."""
+
+    low: float
+    high: float
+    kind: Literal["exact", "dashed", "single"] = "exact"
+
+    def __str__(self) -> str:
+        if self.kind == "single":
+            return f"{self.low:g}"
+        return f"{self.low:g}+" if math.isinf(self.high) else f"{self.low:g} to {self.high:g}"
+
+
+class AxisColumns(NamedTuple):
+    """One column of labels or ranges, or else the two ends of a range."""
+
+    first: int
+    last: int | None = None
+
+
+def column_names(axis: Axis, parent: Axis | None = None) -> list[str]:
+    """What the axis's column may be called. Bands may also be given in terms of their `parent`."""
+    names = [axis.base_name] + ([parent.base_name] if parent else [])
+    names += [f"{name}_{word}" for name in names for word in ("group", "band", "range") if axis.edges]
+    names += ["gender"] if key(axis.base_name) == "sex" else []
+    return [f"other_{name}" for name in names] if "'" in axis.name else names
+
+
+def header_names(names: Iterable[str]) -> list[str]:
+    return [name + ending for name in names for ending in ("", "_from", "_to")]
+
+
+def find_columns(sheet: Sheet, axis: Axis, names: list[str]) -> AxisColumns | None:
+    for name in names:
+        if axis.edges:
+            first = sheet.find(f"{name}_from", f"{name}_start", f"{name}_min")
+            last = sheet.find(f"{name}_to")
+            if first is not None and last is not None:
+                return AxisColumns(first, last)
+            if sheet.find(name) is None and (first is not None or last is not None):
+                other = f"`{name}_to` (the first value past the range)" if last is None else f"`{name}_from`"
+                raise sheet.missing(other)
+        if (only := sheet.find(name)) is not None:
+            return AxisColumns(only)
+    return None
+
+
+def label_reader(axis: Axis) -> Callable[[str], int]:
+    """Gives a label's position on the axis, or EVERY."""
+    exact = {label: index for index, label in enumerate(axis.labels)}
+    loose: dict[str, list[int]] = {}
+    for label, index in exact.items():
+        loose.setdefault(key(label), []).append(index)
+    if key(axis.base_name) != "compartment":
+        for words in _SYNONYMS:
+            if len(own := words & loose.keys()) == 1:
+                loose |= dict.fromkeys(words, loose[own.pop()])
+
+    def read(cell: str) -> int:
+        if cell in exact:
+            return exact[cell]
+        found = loose.get(key(cell), [])
+        if len(found) == 1:
+            return found[0]
+        if found:
+            options = " or ".join(f"`{axis.labels[index]}`" for index in found)
+            raise CellFault("E0408", f"{shown(cell)} could be {options}", "use the spec's capitals")
+        if is_blank(cell) or key(cell) in EVERYONE:
+            return EVERY
+        message = f"{shown(cell)} is not a label of `{axis.base_name}`"
+        raise CellFault("E0408", message, suggest(cell, axis.labels))
+
+    return read
+
+
+def range_reader(axis: Axis, bands: Iterable[Axis] = ()) -> Callable[[str], Range]:
+    named = {
+        key(label): Range(*owner.edges[index : index + 2])
+        for owner in (*bands, axis)
+        for index, label in enumerate(owner.labels)
+        if label[:1].isalpha()
+    }
+
+    def read(cell: str) -> Range:
+        if key(cell) in named:
+            return named[key(cell)]
+        if is_blank(cell) or key(cell) in EVERYONE:
+            return Range(axis.edges[0], math.inf)
+        return parse_range(cell, axis.edges[0], axis.unit, list(named))
+
+    return read
+
+
+def parse_range(cell: str, floor: float = 0, unit: str | None = None, labels: Iterable[str] = ()) -> Range:
+    text = re.sub(r"^age[ds]? ", "", plain(cell))
+    if _DATE.fullmatch(text):
+        message = f"{shown(cell)} is a date: a spreadsheet has probably converted a range such as 1-4 or 5-9"
+        raise CellFault("E0409", message, "format the column as text and type the range again")
+    units = {_UNITS.get(word, word) for word in _UNIT.findall(text)}
+    text = _UNIT.sub("", text).strip()
+    scale = DAYS_IN[min(units)] / DAYS_IN.get(unit or "year", math.nan) if units else 1.0
+    found = _bare_range(text, min(floor, 0)) if len(units) < 2 and scale > 0 else None
+    if found is None:
+        hint = suggest(cell, labels) or "write 15-19, <1, 85+ or one number"
+        raise CellFault("E0410", f"{shown(cell)} is not a number or a range", hint)
+    if found.high < found.low or (found.kind == "exact" and found.high == found.low):
+        raise CellFault("E0410", f"the range {shown(cell)} ends before it starts")
+    if scale == 1:
+        return found
+    if found.kind == "dashed":  # 6-11 months and 6-12 months both end at one year.
+        ends_round = round(found.high * scale, 9) % 0.25 == 0
+        found = close_ranges([found], inclusive=not ends_round)[found]
+    return Range(round(found.low * scale, 9), round(found.high * scale, 9), found.kind)
+
+
+def _bare_range(text: str, floor: float) -> Range | None:
+    def number(digits: str) -> float:
+        return float(digits.replace(",", "."))
+
+    if match := re.fullmatch(rf"{_N} ?(?:-|to) ?{_N}", text):
+        return Range(number(match[1]), number(match[2]), "dashed")
+    if match := re.fullmatch(rf"\[{_N} ?(?:, |;|,(?![^,]*,)) ?({_N}|inf)\)", text):
+        return Range(number(match[1]), number(match[2]))
+    if match := re.fullmatch(rf"{_N} ?(?:-|to) ?< ?{_N}", text):
+        return Range(number(match[1]), number(match[2]))
+    if match := re.fullmatch(rf"(?:<|under|less than) ?{_N}", text):
+        return Range(floor, number(match[1]))
+    if match := re.fullmatch(rf"(?:<=|≤) ?{_N}", text):
+        return Range(floor, number(match[1]), "dashed")
+    if match := re.fullmatch(rf"{_N} ?(?:\+|plus|(?:and|or) (?:over|older|above))|(?:>=|≥) ?{_N}", text):
+        return Range(number(match[1] or match[2]), math.inf)
+    if (single := readings(text)) and not single.percent:
+        value = single.comma if "," in text else single.point
+        return None if value is None else Range(value, value, "single")
+    return None
+
+
+def close_ranges(ranges: Iterable[Range], *, inclusive: bool = True) -> dict[Range, Range]:
+    """Decides where each dashed range ends: 15-19 before 20-24 ends at 20, and so does 15-20 before 20-25.
+
+    One with nothing after it follows the one before it, or else `inclusive`.
+    """
+    ordered = sorted(set(ranges))
+    starts = {each.low for each in ordered}
+    closed = {}
+    for each in ordered:
+        closed[each] = each
+        if each.kind == "dashed":
+            whole = each.low.is_integer() and each.high.is_integer()
+            if each.high in starts and each.high > each.low:
+                inclusive = False
+            elif each.high + 1 in starts:
+                inclusive = True
+            closed[each] = Range(each.low, each.high + (whole and (inclusive or each.high == each.low)))
+    return closed
+
+
+def read_ranges(sheet: Sheet, axis: Axis, columns: AxisColumns, bands: Iterable[Axis] = ()) -> list[Range]:
+    """Each row's range. A faulty row is noted on the sheet, and gives the whole axis."""
+    whole = Range(axis.edges[0], math.inf)
+    if columns.last is None:
+        return [found or whole for found in sheet.parse(columns.first, range_reader(axis, bands))]
+
+    def end(cell: str) -> float:
+        endless = is_blank(cell) or key(cell) in ("inf", "+", "infinity", "∞")
+        return math.inf if endless else sheet.number(cell)
+
+    lows = np.nan_to_num(sheet.numbers(columns.first, optional=True), nan=whole.low).tolist()
+    highs = [math.inf if high is None else high for high in sheet.parse(columns.last, end)]
+    ranges = list(map(Range, lows, highs))
+    for row, found in enumerate(ranges):
+        if found.high <= found.low:
+            hint = "the end is the first value past the range, so one year from 5 is 5 to 6"
+            sheet.fault("E0410", f"the range from {found} is empty", row, columns.last, hint)
+    return ranges
