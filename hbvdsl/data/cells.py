@@ -9,8 +9,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+TOTALS = frozenset({"total", "totals", "sum", "grand total"})
 _BLANKS = frozenset({"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "-", ".", "..", "..."})
 _PLAIN = str.maketrans(dict.fromkeys("−–—‐‑‒", "-") | {"’": "'"} | dict.fromkeys("\u200b\u200e\u200f\ufeff"))
+_PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # Full-width letters and digits.
 _NUMBER = re.compile(r"([+-]?) ?([0-9.,][0-9.,' ]{0,400}?)(e[+-]?[0-9]{1,4})? ?(%?)")
 _DIGITS = {
     mark: re.compile(
@@ -44,6 +46,7 @@ def plain(text: str) -> str:
     return " ".join(text.lower().split())
 
 
+@lru_cache(maxsize=4096)
 def key(text: str) -> str:
     """The form in which headers and labels are compared, so that `Age From` is `age_from`."""
     return re.sub(r"[ _.-]+", "_", plain(text)).strip("_")

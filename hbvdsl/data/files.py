@@ -73,7 +73,8 @@ def _filled(row: Row) -> int:
 def _find_header(rows: list[Row], names: set[str]) -> tuple[int, int]:
     """How many of `names` the header has, and its position."""
     top = rows[:_HEADER_WITHIN]
-    hits = [len({header_key(cell) for cell in row.cells[:200]} & names) for row in top]
+    words = [[cell for cell in row.cells[:200] if not cell[:1].isdigit()] for row in top]
+    hits = [len(names.intersection(map(header_key, cells))) for cells in words]
     widths = [max(i for i, cell in enumerate(row.cells) if cell) for row in top]
     usual = sorted(widths)[len(widths) // 2]
     best = max(range(len(top)), key=lambda i: (hits[i], widths[i] >= usual, -i))
@@ -85,8 +86,11 @@ def _delimited(text: str, path: Path, names: set[str]) -> tuple[str, list[Row]]:
     if stated := re.match(r'"?sep=([,;\t|])"?\n', text, re.IGNORECASE):
         delimiter, text = stated[1], text[stated.end() - 1 :]
     else:
-        delimiter = max(",;\t|", key=lambda mark: _fit(text[:200_000], mark, path, names))
-    check_size(path, cells=text.count(delimiter))
+        head = text[:200_000]
+        marks = [mark for mark in ",;\t|" if mark in head] or [","]
+        delimiter = max(marks, key=lambda mark: _fit(head, mark, path, names)) if marks[1:] else marks[0]
+    widest = max(line.count(delimiter) for line in text[:200_000].split("\n"))
+    check_size(path, columns=widest + 1, cells=text.count(delimiter))
     return delimiter, list(_split(text, delimiter, path, strict=True))
 
 
@@ -106,7 +110,7 @@ def _split(text: str, delimiter: str, path: Path, *, strict: bool) -> Iterator[R
     line = 1
     try:
         for cells in reader:
-            cells = [cell.strip() for cell in cells]
+            cells = list(map(str.strip, cells))
             if any(cells):
                 yield Row(line, cells)
             line = reader.line_num + 1

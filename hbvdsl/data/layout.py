@@ -159,7 +159,7 @@ def _values(sheet: Sheet, source: int, column: str | None) -> Float[np.ndarray, 
     cells = sheet.columns[source]
     named = key(column or sheet.names[source]).split("_")[-1] in _PROPORTIONS
     if not sheet.is_percent(source) and (named or any("%" in cell for cell in cells)):
-        for row in np.flatnonzero(values > 1):
+        for row in np.flatnonzero(values > 1).tolist():
             if "%" not in cells[row]:
                 hint = f"write {cells[row]}% or {values[row] / 100:g}"
                 sheet.fault("E0415", f"a proportion cannot be {cells[row]}", row, source, hint)

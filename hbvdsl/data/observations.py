@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from hbvdsl.data import strata
-from hbvdsl.data.cells import CellFault, is_blank, shown
+from hbvdsl.data.cells import TOTALS, CellFault, is_blank, key, shown
 from hbvdsl.data.files import read_sheet
 from hbvdsl.data.sheet import Sheet
 from hbvdsl.data.strata import EVERY, AxisColumns, Range
@@ -22,6 +23,7 @@ from hbvdsl.ir.windows import Strata
 
 _TEXT = ("id", "outcome", "cohort", "source")
 _NUMERIC = ("value", "weight", "ci_low", "ci_high", "n", "events", "person_years", "sd", "se")
+_ALIASES = {"ci_lower": "ci_low", "ci_upper": "ci_high", "lower_ci": "ci_low", "upper_ci": "ci_high"}
 _NEVER_NEGATIVE = ("weight", "n", "events", "person_years", "sd", "se")
 
 Shares = tuple[float, ...] | None
@@ -48,6 +50,7 @@ class DataRow:
 def read_observations(path: Path, *, axes: Mapping[str, Axis], clock: Clock, span: Span) -> list[DataRow]:
     axis_names = strata.header_names(name for axis in axes.values() for name in strata.column_names(axis))
     sheet = read_sheet(path, [*_TEXT, *_NUMERIC, *time_names(clock), *axis_names], span)
+    sheet.names = [_ALIASES.get(name, name) for name in sheet.names]
     if sheet.find("value") is None:
         raise sheet.missing("`value`", span)
     ids, outcomes, cohorts, sources = (sheet.texts(sheet.find(name)) for name in _TEXT)
@@ -62,12 +65,15 @@ def read_observations(path: Path, *, axes: Mapping[str, Axis], clock: Clock, spa
     shares = {name: _shares(sheet, axes[name], found, axes, surveys) for name, found in columns.items()}
     numbers = _numbers(sheet, used)
     _check_percentages(sheet, outcomes, numbers["value"])
+    _check_spelling(sheet, used, [*_TEXT, *_NUMERIC, *_stratum_and_time_names(axes, clock)])
 
-    rows = []
+    rows, outcome_column = [], sheet.find("outcome")
     for row in range(sheet.size):
         cells = {name: column[row] for name, column in numbers.items() if not math.isnan(column[row])}
-        if (at := sheet.find("outcome")) is not None and not outcomes[row]:
-            sheet.fault("E0406", "the cell has no outcome", row, at)
+        if outcome_column is not None and not outcomes[row]:
+            sheet.fault("E0406", "the cell has no outcome", row, outcome_column)
+        if ids[row].lower() in TOTALS:
+            sheet.fault("E0417", "this is a row of totals, not an observation", row, hint="remove it")
         rows.append(
             DataRow(
                 id=ids[row] or str(row + 1),
@@ -89,6 +95,22 @@ def read_observations(path: Path, *, axes: Mapping[str, Axis], clock: Clock, spa
     return rows
 
 
+def _stratum_and_time_names(axes: Mapping[str, Axis], clock: Clock) -> list[str]:
+    times = [name + ending for name in time_names(clock) for ending in ("", "_end")]
+    return [*times, *strata.header_names(key(name) for name in axes)]
+
+
+def _check_spelling(sheet: Sheet, used: set[int | None], known: list[str]) -> None:
+    """Extra columns are welcome, but a misspelt `cohort` or `weight` would quietly change the fit."""
+    absent = [name for name in known if name not in sheet.names]
+    for index, name in enumerate(sheet.names):
+        if index in used or name in known:
+            continue
+        if near := difflib.get_close_matches(name, absent, n=1, cutoff=0.8):
+            hint = f"did you mean `{near[0]}`? If not, give it a less similar name"
+            sheet.fault("E0405", "no such column is read", -1, index, hint)
+
+
 def _periods(
     sheet: Sheet, clock: Clock, used: set[int | None], surveys: Sequence[object]
 ) -> list[tuple[float | None, float | None]]:
@@ -99,13 +121,12 @@ def _periods(
         end = sheet.find(f"{name}_end", f"{name}_to", f"end_{name}")
         if start not in used | {None}:
             break
-    else:
+        start = end = None
+    for other in time_names(clock) if end is None else ():
+        if sheet.find(f"{other}_end") is not None and sheet.find(other) is None:
+            raise sheet.missing(f"`{other}`, to go with `{other}_end`")
+    if start is None:
         return [(None, None)] * sheet.size
-    assert start is not None
-    if end is None:
-        for other in time_names(clock):
-            if sheet.find(f"{other}_end") is not None and sheet.find(other) is None:
-                raise sheet.missing(f"`{other}`, to go with `{other}_end`")
     used |= {start, end}
     read = time_reader(sheet, sheet.texts(start) + sheet.texts(end), name, clock)
     starts = sheet.parse(start, read)
@@ -178,7 +199,7 @@ def _numbers(sheet: Sheet, used: set[int | None]) -> dict[str, list[float]]:
         if name in _NUMERIC:
             sheet.find(name)  # Refuses a second column of the same name.
             column = sheet.numbers(index, optional=name != "value")
-            for row in np.flatnonzero(column < 0) if name in _NEVER_NEGATIVE else ():
+            for row in np.flatnonzero(column < 0).tolist() if name in _NEVER_NEGATIVE else ():
                 sheet.fault("E0418", f"{column[row]:g} is negative", row, index)
             numbers[name] = column.tolist()
         elif sheet.is_numeric(index) and sheet.names.count(name) == 1:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from hbvdsl.data.cells import key, shown
+from hbvdsl.data.cells import TOTALS, key, shown
 from hbvdsl.data.files import read_sheet
 from hbvdsl.data.limits import MAX_YAML_BYTES
 from hbvdsl.data.sheet import Row, Sheet
@@ -98,6 +98,8 @@ def _match(
 def _check_labels(sheet: Sheet, draws: list[str]) -> None:
     first: dict[str, int] = {}
     for row, label in enumerate(draws):
+        if label.lower() in TOTALS:
+            sheet.fault("E0417", "this is a row of totals, not a draw", row, hint="remove it")
         if first.setdefault(label, row) != row:
             sheet.fault("E0417", f"the draw {shown(label)} is also in row {sheet.lines[first[label]]}", row)
     sheet.check()
@@ -139,7 +141,7 @@ def _yaml_sets(path: Path) -> list[Any]:
         ) from None
     if root is None or not root.value:
         raise error("E0404", "the file is empty", Span(str(path)))
-    return root.value if root.id == "sequence" else [root]
+    return root.value if isinstance(root, yaml.SequenceNode) else [root]
 
 
 def _scalars(path: Path, node: Any) -> list[Row]:

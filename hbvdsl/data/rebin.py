@@ -52,7 +52,8 @@ def rebinning(
     widths = upper - lower
     if linear and not counts:
         knots = lows if singles else (lows + highs) / 2
-        weights = np.stack([np.interp(lower, knots, unit) for unit in np.eye(len(knots))], axis=1)
+        positions = np.arange(len(knots))
+        weights = np.clip(1 - np.abs(np.interp(lower, knots, positions)[:, None] - positions), 0, None)
         below = (lower < lows[0] - _TOLERANCE).astype(float)
         above = (lower > highs[-1] + (_TOLERANCE if singles else -_TOLERANCE)).astype(float)
         weights *= (1 - below - above)[:, None]
@@ -82,7 +83,7 @@ def _tiled(axis: Axis, written: tuple[Range, ...], *, last_holds: bool, points: 
         starts = [each.low for each in written]
         step = starts[-1] - starts[-2] if len(starts) > 1 else 1
         return [Range(*ends) for ends in pairwise([*starts, math.inf if last_holds else starts[-1] + step])]
-    closed = close_ranges(written)
+    closed = close_ranges(written, top=axis.edges[-1])
     ranges = [Range(each.low, each.low + 1) if each.kind == "single" else closed[each] for each in written]
     for index, (before, after) in enumerate(pairwise(ranges), 1):
         if after.low < before.high - _TOLERANCE:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -27,6 +27,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+@lru_cache(maxsize=4096)
 def header_key(text: str) -> str:
     """A column's name. `Coverage (%)` is `coverage`, and `Age (years)` is `age`."""
     name = _PERCENT.sub("", plain(text[:200]))
@@ -120,7 +121,7 @@ class Sheet:
         """The column's numbers, with NaN for blanks and faults."""
         cells = self.columns[column]
         percent = self.is_percent(column)
-        if self.delimiter == "," and not percent and all(map(_ORDINARY.fullmatch, cells)):
+        if self.delimiter == "," and not percent and all(map(_ORDINARY.fullmatch, set(cells))):
             return np.array(cells, dtype=float)
         marks = _decimal_marks(cells)
 

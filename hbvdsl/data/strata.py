@@ -25,6 +25,7 @@ _SYNONYMS = (
 _N = r"(-?[0-9]{1,9}(?:[.,][0-9]{1,17})?)"
 _UNIT = re.compile(r"(?<=[0-9+]) ?(year|yr|y|month|mo|week|wk|day)s?\b(?: old)?")
 _UNITS = {"yr": "year", "y": "year", "mo": "month", "wk": "week"}
+_RETYPE = "format the column as text and type the range again"
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
     rf"[0-9]{{1,4}}[-/ .]*(?:{_MONTHS}).*|(?:{_MONTHS})[a-z]*[-/ .]*[0-9].*|"
@@ -33,7 +34,7 @@ _DATE = re.compile(
 
 
 class Range(NamedTuple):
-    """`exact` is [low, high). `dashed` is written `15-19` or `15-20`, and its neighbours say where it ends."""
+    """`exact` is [low, high). `dashed` is written `15-19` or `15-20`: its neighbours say where it ends."""
 
     low: float
     high: float
@@ -109,7 +110,7 @@ def label_reader(axis: Axis) -> Callable[[str], int]:
 
 def range_reader(axis: Axis, bands: Iterable[Axis] = ()) -> Callable[[str], Range]:
     named = {
-        key(label): Range(*owner.edges[index : index + 2])
+        key(label): Range(owner.edges[index], owner.edges[index + 1])
         for owner in (*bands, axis)
         for index, label in enumerate(owner.labels)
         if label[:1].isalpha()
@@ -120,6 +121,9 @@ def range_reader(axis: Axis, bands: Iterable[Axis] = ()) -> Callable[[str], Rang
             return named[key(cell)]
         if is_blank(cell) or key(cell) in EVERYONE:
             return Range(axis.edges[0], math.inf)
+        if re.fullmatch(r"[34][0-9]{4}", cell) and axis.edges[-1] < 1000:
+            message = f"{shown(cell)} looks like a spreadsheet's number for a date, made from a range"
+            raise CellFault("E0409", message, _RETYPE)
         return parse_range(cell, axis.edges[0], axis.unit, list(named))
 
     return read
@@ -129,7 +133,7 @@ def parse_range(cell: str, floor: float = 0, unit: str | None = None, labels: It
     text = re.sub(r"^age[ds]? ", "", plain(cell))
     if _DATE.fullmatch(text):
         message = f"{shown(cell)} is a date: a spreadsheet has probably converted a range such as 1-4 or 5-9"
-        raise CellFault("E0409", message, "format the column as text and type the range again")
+        raise CellFault("E0409", message, _RETYPE)
     units = {_UNITS.get(word, word) for word in _UNIT.findall(text)}
     text = _UNIT.sub("", text).strip()
     scale = DAYS_IN[min(units)] / DAYS_IN.get(unit or "year", math.nan) if units else 1.0
@@ -169,13 +173,15 @@ def _bare_range(text: str, floor: float) -> Range | None:
     return None
 
 
-def close_ranges(ranges: Iterable[Range], *, inclusive: bool = True) -> dict[Range, Range]:
+def close_ranges(
+    ranges: Iterable[Range], *, inclusive: bool = True, top: float = math.inf
+) -> dict[Range, Range]:
     """Decides where each dashed range ends: 15-19 before 20-24 ends at 20, and so does 15-20 before 20-25.
 
-    One with nothing after it follows the one before it, or else `inclusive`.
+    One with nothing after it follows the one before it, or else `inclusive`. The axis ends at `top`.
     """
     ordered = sorted(set(ranges))
-    starts = {each.low for each in ordered}
+    starts = {each.low for each in ordered} | {top}
     closed = {}
     for each in ordered:
         closed[each] = each
@@ -201,7 +207,9 @@ def read_ranges(sheet: Sheet, axis: Axis, columns: AxisColumns, bands: Iterable[
 
     lows = np.nan_to_num(sheet.numbers(columns.first, optional=True), nan=whole.low).tolist()
     highs = [math.inf if high is None else high for high in sheet.parse(columns.last, end)]
-    ranges = list(map(Range, lows, highs))
+    pairs = list(zip(lows, highs, strict=True))
+    known = {pair: Range(*pair) for pair in set(pairs)}
+    ranges = [known[pair] for pair in pairs]
     for row, found in enumerate(ranges):
         if found.high <= found.low:
             hint = "the end is the first value past the range, so one year from 5 is 5 to 6"

@@ -19,7 +19,7 @@ from hbvdsl.data.rebin import RangeFault, Rebinning, rebinning
 from hbvdsl.data.sheet import Sheet
 from hbvdsl.data.strata import EVERY, Range, close_ranges, header_names
 from hbvdsl.data.times import in_model_time, time_names, to_clock
-from hbvdsl.diagnostics import Span, error
+from hbvdsl.diagnostics import Diagnostic, Span, error
 from hbvdsl.ir.axes import Axis
 from hbvdsl.ir.program import Clock
 
@@ -35,6 +35,7 @@ class Grid:
 
     times: Float[np.ndarray, " time"] | None
     values: Float[np.ndarray, "..."]
+    warnings: tuple[Diagnostic, ...] = ()
 
 
 def read_table(
@@ -64,15 +65,23 @@ def read_table(
     check_size(sheet.path, cells=len(times) * math.prod(axis.size for axis in axes))
     filler = _Filler(sheet, entries, axes, starts if over_time else None, linear, elsewhere, extended, counts)
     values = filler.fill(moments, len(times))
+    warnings = _left_out(sheet, entries.values.sum(), np.nansum(values), span) if counts else ()
     if not over_time:
-        return Grid(None, values[0, ...])
+        return Grid(None, values[0, ...], warnings)
     if starts[0] > clock.start + 1e-9 and not extended and elsewhere is None:
         message = f"`{sheet.path.name}` starts at {starts[0]:g}, after the model's start at {clock.start:g}"
         hint = "add `extended` to hold the first value backwards, or `elsewhere 0`"
         raise error("E0416", message, span, hint)
     if times[0] > max(starts[0], clock.start):  # The first period also covers the half before its midpoint.
-        return Grid(np.concatenate([starts[:1], times]), np.concatenate([values[:1], values]))
-    return Grid(times, values)
+        times, values = np.concatenate([starts[:1], times]), np.concatenate([values[:1], values])
+    return Grid(times, values, warnings)
+
+
+def _left_out(sheet: Sheet, listed: float, kept: float, span: Span) -> tuple[Diagnostic, ...]:
+    if listed - kept <= 1e-9 * abs(listed):
+        return ()
+    message = f"{listed - kept:,.6g} of the {listed:,.9g} people in `{sheet.path.name}` lie outside the axes"
+    return (Diagnostic("W0422", message, span, "they are left out"),)
 
 
 def _times(
@@ -172,11 +181,8 @@ class _Filler:
         ]
         for place in product(range(count), *choices):
             if place not in groups:
-                self.sheet.faults.append(
-                    error(
-                        "E0413", f"no row gives {self._describe(place)}", Span(str(self.sheet.path))
-                    ).diagnostics[0]
-                )
+                message = f"no row gives {self._describe(place)}"
+                self.sheet.faults.append(Diagnostic("E0413", message, Span(str(self.sheet.path))))
                 if len(self.sheet.faults) >= 5:
                     return
 

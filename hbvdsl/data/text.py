@@ -46,6 +46,8 @@ def decode(content: bytes, path: Path) -> str:
             text = content.decode(encoding)
         except UnicodeError:
             continue
+        if encoding == "cp1252":
+            _check_not_mixed(content, path)
         if "\0" not in text:
             return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise error(
@@ -54,6 +56,16 @@ def decode(content: bytes, path: Path) -> str:
         Span(str(path)),
         "save it again as UTF-8",
     )
+
+
+def _check_not_mixed(content: bytes, path: Path) -> None:
+    """UTF-8 with one stray byte would pass for Windows-1252, with every accent garbled."""
+    text = content.decode("utf-8", "replace")
+    broken = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * broken > 0:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        message = "the file is UTF-8, but a character on this line is not"
+        raise error("E0403", message, Span(str(path), line), "type it again, and save the file as UTF-8")
 
 
 def _likely_encodings(content: bytes) -> tuple[str, ...]:

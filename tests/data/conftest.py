@@ -1,0 +1,51 @@
+from pathlib import Path
+
+import pytest
+
+from hbvdsl.data.tables import read_table
+from hbvdsl.diagnostics import HbvError, Span
+from hbvdsl.ir.program import Clock
+
+
+@pytest.fixture
+def save(tmp_path):
+    """Saves text, bytes or (as a workbook) a list of rows. A path is left as it is."""
+
+    def saved(content, name="table.csv"):
+        if isinstance(content, Path):
+            return content
+        path = tmp_path / name
+        if isinstance(content, list):
+            import openpyxl
+
+            book, path = openpyxl.Workbook(), path.with_suffix(".xlsx")
+            for row in content:
+                book.active.append(row)
+            book.save(path)
+        else:
+            path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return saved
+
+
+@pytest.fixture
+def table(save):
+    def read(content, *axes, time=False, linear=(), **options):
+        usual = {"column": None, "elsewhere": None, "extended": False, "clock": Clock(1950, 2100, "year")}
+        options = usual | {"linear": frozenset(linear), "span": Span("model.hbv", 3)} | options
+        return read_table(save(content), axes=axes, over_time=time, **options)
+
+    return read
+
+
+@pytest.fixture
+def refused():
+    """The message with which a call fails."""
+
+    def message(read, *args, **options):
+        with pytest.raises(HbvError) as failure:
+            read(*args, **options)
+        return str(failure.value)
+
+    return message
