@@ -24,6 +24,7 @@ _MIDDLES = EDGES[:-1] + STEP / 2
 _AGES = GROUPS[GROUPS <= 80]
 # The standard deviations that weigh the aims against one another.
 _COUNT_SD = 0.02  # of the log of a group's size
+_TOTAL_SD = 0.005  # of the log of the whole population
 _MIGRATION_SD = 0.01  # of a yearly rate, about the crude one
 _ROUGHNESS_SD = 0.005  # of the difference between neighbouring ages' rates
 _BIRTHS_SD = 0.03  # of log fertility, midway between the years when it is known
@@ -70,15 +71,21 @@ def reconcile(country: Country, female_share: float) -> Reconciled:
     def projected(unknowns: Float[np.ndarray, " unknown"]) -> Float[np.ndarray, "year sex group"]:
         return _pooled(project(country, *tables(unknowns), female_share, years), _MIDDLES)[1:]
 
-    effects = _effects(years, knots, fertility.years, free) / _COUNT_SD
+    by_group = _effects(years, knots, fertility.years, free)
+    totals = stated.sum(axis=(1, 2))
+    on_totals = np.einsum("ysg,ysgu->yu", stated / totals[:, None, None], by_group.reshape(*stated.shape, -1))
+    effects = np.concatenate([by_group / _COUNT_SD, on_totals / _TOTAL_SD])
     penalty = _penalty(shape, int(free.sum()))
     inverse = np.linalg.inv(effects.T @ effects + penalty)
     unknowns = np.zeros(len(penalty))
     for _ in range(_ROUNDS):
-        misfit = np.log((stated + 1) / (projected(unknowns) + 1)).ravel() / _COUNT_SD
+        people = projected(unknowns) + 1
+        misfit = np.append(
+            np.log((stated + 1) / people) / _COUNT_SD, np.log(totals / people.sum(axis=(1, 2))) / _TOTAL_SD
+        )
         unknowns += inverse @ (effects.T @ misfit - penalty @ unknowns)
-    totals = projected(unknowns).sum(axis=(1, 2)) / stated.sum(axis=(1, 2))
-    return Reconciled(*tables(unknowns), float(np.abs(totals - 1).max()))
+    gaps = projected(unknowns).sum(axis=(1, 2)) / totals - 1
+    return Reconciled(*tables(unknowns), float(np.abs(gaps).max()))
 
 
 def project(
