@@ -103,6 +103,7 @@ class Rescale:
     """Multiplies each compartment by its factor, which reads the state just before this action."""
 
     factors: tuple[tuple[Compartment, Expr], ...]
+    to_a_size: bool
     span: Span
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 
-from hbvdsl.ir.axes import Axes, shape_of
+from hbvdsl.ir.axes import Axes, Axis, shape_of
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.operations import align
 
@@ -39,3 +40,14 @@ def mask_over(strata: Strata, axes: Axes) -> Float[np.ndarray, "*strata"]:
         if axis.name in shares:
             mask = mask * align(np.array(shares[axis.name]), (axis,), axes)
     return mask
+
+
+def on_bins(strata: Strata, axes: Mapping[str, Axis]) -> Strata:
+    """Restates any choice of bands as a choice of their bins, and merges choices on one axis."""
+    merged: dict[str, Float[np.ndarray, " bin"]] = {}
+    for name, shares in strata:
+        axis, chosen = axes[name], np.array(shares)
+        if axis.parent:
+            axis, chosen = axis.parent, chosen @ axis.membership()
+        merged[axis.name] = merged.get(axis.name, 1.0) * chosen
+    return tuple((name, tuple(shares.tolist())) for name, shares in sorted(merged.items()))

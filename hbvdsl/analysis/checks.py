@@ -1,0 +1,96 @@
+"""Checks of a whole program for the field's classic slips."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from hbvdsl.diagnostics import Diagnostic
+from hbvdsl.ir import build
+from hbvdsl.ir.axes import Axes
+from hbvdsl.ir.expr import Expr, Level, names_in
+from hbvdsl.ir.jumps import undeclared_jumps
+from hbvdsl.ir.operations import interpret
+from hbvdsl.ir.program import Leg, Program
+
+_ROUNDING = 1e-9
+
+
+def check(program: Program) -> Iterator[Diagnostic]:
+    known = {build.param(name): parameter.value for name, parameter in program.parameters.items()}
+    if program.scenario:
+        settings = program.scenarios[program.scenario].settings
+        known |= {build.param(name): float(interpret(value, known)) for name, value in settings.items()}
+    for flow in program.flows.values():
+        for leg in flow.legs:
+            yield from _check_leg(flow.name, leg)
+    for event in program.events.values():
+        yield from _check_fractions(event.name, event.moves, known)
+    for compartment in program.compartments.values():
+        start = interpret(compartment.initial, {**known, build.TIME: program.clock.start})
+        if not (np.isfinite(start) & (start >= 0)).all():
+            message = f"`{compartment.name}` starts with {start.min():g} people"
+            yield Diagnostic("E0313", message, compartment.span, "see its `init`")
+
+
+def _is_multiplied_by(expr: Expr, factor: Expr) -> bool:
+    stack, seen = [expr], set()
+    while stack:
+        if (each := stack.pop()) is factor:
+            return True
+        if each not in seen:
+            seen.add(each)
+            stack += {"mul": each.args, "div": each.args[:1], "select": each.args[1:]}.get(each.op, ())
+    return False
+
+
+def _check_leg(name: str, leg: Leg) -> Iterator[Diagnostic]:
+    source = leg.source
+    if source and leg.kind != "total" and _is_multiplied_by(leg.size, source.state):
+        message = f"the rate of `{name}` is already multiplied by its source `{source.name}`"
+        hint = f"`at` is per person in `{source.name}`: drop `{source.name}`, or write `total`"
+        yield Diagnostic("W0506", message, leg.span, hint)
+    if (
+        source
+        and leg.kind == "total"
+        and not leg.size.equals(0)
+        and source.name not in names_in([leg.size], "state")
+    ):
+        message = f"the total of `{name}` ignores its source `{source.name}`, which it can drain below zero"
+        yield Diagnostic("W0507", message, leg.span, "for a rate per person, write `at`")
+    if undeclared_jumps(leg.size):
+        message = f"`{name}` jumps at times that are not known beforehand, so gradients leave out the jump"
+        yield Diagnostic("W0508", message, leg.span, "smooth it with `logistic`, or fit with `smc-abc`")
+
+
+def _check_fractions(name: str, moves: tuple[Leg, ...], known: Mapping[Expr, float]) -> Iterator[Diagnostic]:
+    moved: dict[tuple[str, Axes], Expr] = {}
+    for leg in moves:
+        if leg.source is None or leg.kind != "fraction" or leg.size.level > Level.PARAM:
+            continue
+        key = (leg.source.name, leg.source.axes)
+        moved[key] = build.add(moved.get(key, build.ZERO), leg.size)
+        if not (least := interpret(leg.size, known).min()) >= 0:
+            yield Diagnostic(
+                "E0314", f"`{name}` moves a fraction of {least:g} of `{leg.source.name}`", leg.span
+            )
+        elif (most := interpret(moved[key], known).max()) > 1 + _ROUNDING:
+            message = f"the fractions that `{name}` moves from `{leg.source.name}` sum to {most:g}, which is more than 1"
+            yield Diagnostic("E0314", message, leg.span, "an event's moves all happen together")
+
+
+def reached(program: Program) -> set[str]:
+    """The compartments that can ever hold anyone."""
+    found = {name for name, compartment in program.compartments.items() if not compartment.initial.equals(0)}
+    found |= {name for cohort in program.cohorts.values() for name in cohort.initial}
+    legs = [leg for flow in program.flows.values() for leg in flow.legs]
+    legs += [leg for event in program.events.values() for leg in event.moves]
+    while (
+        new := {
+            leg.target.name for leg in legs if leg.target and (not leg.source or leg.source.name in found)
+        }
+        - found
+    ):
+        found |= new
+    return found

@@ -1,0 +1,128 @@
+"""Events and follow-up cohorts."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from hbvdsl import limits
+from hbvdsl.analysis import expressions, flows, measures, selection
+from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.diagnostics import error
+from hbvdsl.ir import build
+from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.program import Cohort, Event, Rescale
+from hbvdsl.syntax.tree import Node
+
+
+def read_event(scope: Scope, node: Node) -> Event:
+    context = flows.context_of(scope, node)
+    times = _times(scope, node.parts[1], context)
+    actions = node.parts[2:]
+    for earlier, later in zip(actions, actions[1:], strict=False):
+        if (earlier.kind, later.kind) == ("scale", "move"):
+            raise error(
+                "E0308", "an event moves people before it rescales them", later.span, "use a second event"
+            )
+    rescales = tuple(_rescale(scope, action, context) for action in actions if action.kind == "scale")
+    moves = flows.legs_of(scope, node.name_word)
+    if node.name in scope.removed:
+        return Event(node.name, (), (), (), node.name_word.span)
+    return Event(node.name, times, moves, rescales, node.name_word.span)
+
+
+def _times(scope: Scope, schedule: Node, context: Context) -> tuple[Expr, ...]:
+    clock = scope.clock
+    if schedule.kind == "at":
+        times = tuple(expressions.setting(scope, part, context) for part in schedule.parts)
+        for time, part in zip(times, schedule.parts, strict=True):
+            if time.op == "const" and not clock.start <= time.value <= clock.end:
+                scope.warn(
+                    "W0505",
+                    f"the event never happens: time runs from {clock.start:g} to {clock.end:g}",
+                    part.span,
+                )
+        return times
+    every, first, last = schedule.parts
+    step = expressions.constant(scope, every, context)
+    if step <= 0:
+        raise error("E0208", "the time between events must be more than 0", every.span)
+    start = expressions.setting(scope, first, context) if first else build.const(clock.start + step)
+    end = expressions.constant(scope, last, context) if last else clock.end
+    count = (min(end, clock.end) - (float(start.value) if start.op == "const" else clock.start)) / step
+    if not count <= limits.EVENT_TIMES:
+        raise error("E0103", f"an event may happen at most {limits.EVENT_TIMES:,} times", every.span)
+    times = tuple(
+        build.add(start, build.const(i * step)) for i in range(math.floor(max(count, -1) + 1e-9) + 1)
+    )
+    never = build.const(clock.end + 1)
+    return tuple(
+        build.operate("select", build.operate("le", t, build.const(end + 1e-9)), t, never) for t in times
+    )
+
+
+def _rescale(scope: Scope, node: Node, context: Context) -> Rescale:
+    places, how, body = node.parts
+    chosen = []
+    for place in selection.places_in(scope, places):
+        assert place.name is not None
+        home = flows.compartment(scope, place.name)
+        value = expressions.value_of(scope, body, replace(context, compartment=home.name))
+        value = measures.at_an_instant(value, body.span)
+        expressions.within(value, home.axes, body.span, f"`{home.name}`")
+        chosen.append(
+            (home, measures.at_an_instant(selection.mask_of(scope, place, context), place.span), value)
+        )
+    if len({home.name for home, _, _ in chosen}) < len(chosen):
+        raise error("E0201", "a compartment is listed twice", places.span)
+    if how.text == "to" and len({value for _, _, value in chosen}) > 1:
+        raise error("E0308", "`scale ... to` takes one size for all its compartments together", body.span)
+    factors = []
+    if how.text == "to":
+        # The mix is kept across the compartments, and across any axis along which the size does not vary.
+        wanted = chosen[0][2]
+        present = build.add(*(_gathered(build.mul(mask, home.state), wanted) for home, mask, _ in chosen))
+        ratio = build.choose(build.operate("lt", build.ZERO, present), build.div(wanted, present), build.ONE)
+    for home, mask, value in chosen:
+        factor = build.mul(mask, build.refine(ratio if how.text == "to" else value, home.axes))
+        factors.append((home, build.add(factor, build.sub(build.ONE, mask))))
+    return Rescale(tuple(factors), how.text == "to", node.span)
+
+
+def _gathered(people: Expr, like: Expr) -> Expr:
+    for axis in like.axes:
+        if axis.parent in people.axes:
+            people = build.regroup(people, axis.parent, axis)
+    return build.total(people, [axis for axis in people.axes if axis not in like.axes])
+
+
+def read_cohort(scope: Scope, node: Node) -> Cohort:
+    start = expressions.constant(scope, node.parts[1])
+    if not scope.clock.start <= start <= scope.clock.end:
+        raise error("E0208", f"the cohort starts at {start:g}, outside the model's time", node.parts[1].span)
+    initial: dict[str, Expr] = {}
+    without: set[str] = set()
+    for item in node.parts[2:]:
+        if item.kind == "without":
+            without |= {scope.find(w, ["flow", "event"], "a flow or event").name for w in item.parts[0].parts}
+        elif item.kind == "take":
+            for place in selection.places_in(scope, item.parts[0]):
+                assert place.name is not None
+                mask = measures.at_an_instant(selection.mask_of(scope, place, Context()), place.span)
+                taken = build.mul(mask, flows.compartment(scope, place.name).state)
+                initial[place.name] = build.add(initial.get(place.name, build.ZERO), taken)
+        elif item.kind == "init":
+            for name, value in flows.initial_values(scope, [(0, item)]).items():
+                initial[name] = build.add(initial.get(name, build.ZERO), value)
+        else:
+            homes = [
+                flows.compartment(scope, each.name) for each in scope.declarations.of_kind("compartment")
+            ]
+            so_far = {home.state: initial.get(home.name, build.ZERO) for home in homes}
+            for home, factor in _rescale(scope, item, Context()).factors:
+                initial[home.name] = build.mul(so_far[home.state], build.substitute(factor, so_far))
+    if not initial:
+        raise error(
+            "E0308", f"the cohort `{node.name}` has nobody in it", node.name_word.span, "add `take` or `init`"
+        )
+    return Cohort(node.name, start, initial, frozenset(without), node.name_word.span)

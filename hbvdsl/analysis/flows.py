@@ -1,0 +1,194 @@
+"""Starting values, flows, and the moves of events."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from hbvdsl.analysis import expressions, measures, selection, structure
+from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.selection import Place
+from hbvdsl.diagnostics import Span, error
+from hbvdsl.ir import build
+from hbvdsl.ir.axes import Axes
+from hbvdsl.ir.expr import Expr, Level
+from hbvdsl.ir.program import Compartment, Leg
+from hbvdsl.syntax.tree import Node, Word
+
+
+def context_of(scope: Scope, statement: Node) -> Context:
+    """A statement in a swept scenario sees the sweep's variables."""
+    return Context(names=scope.resolved.get(("swept", statement), {}))
+
+
+def head_count(value: Expr, axes: Axes, each: bool, node: Node, owner: str) -> Expr:
+    """A number of people, which is never repeated across strata unless the spec says `each`."""
+    for axis in axes:
+        if axis not in value.axes and not each and not value.equals(0):
+            hint = (
+                f"make it vary by `{axis.name}`, choose one stratum, or add `each` to repeat it in every one"
+            )
+            raise error(
+                "E0307",
+                f"axis mismatch: {owner} is split by `{axis.name}`, but this number is not",
+                node.span,
+                hint,
+            )
+    return expressions.fitted(value, axes, node.span, owner)
+
+
+def initial_values(scope: Scope, statements: Iterable[tuple[int, Node]]) -> dict[str, Expr]:
+    """A later file replaces the strata that it names. Within one file, no stratum may be set twice."""
+    values: dict[str, Expr] = {}
+    covered: dict[tuple[int, str], Expr] = {}
+
+    def read(layer: int, node: Node) -> None:
+        places, body, each = node.parts
+        targets = selection.places_in(scope, places)
+        for place in targets:
+            assert place.name is not None
+            axes = structure.axes_of(scope, place.name)
+            context = replace(context_of(scope, node), compartment=place.name, initial=True)
+            reads = scope.compartment_reads
+            value = _initial_value(scope, body, context, statements)
+            if len(targets) > 1 and scope.compartment_reads == reads and not each and not value.equals(0):
+                hint = "add `each` to put it in every one"
+                raise error("E0307", "one number is given for several compartments", body.span, hint)
+            chosen = selection.select(scope, place.selectors, context)
+            mask = selection.mask_of(scope, place, context)
+            for axis, index in chosen.pins.items():
+                value = value if axis.parent else build.pick(value, axis, index)
+            free = tuple(axis for axis in axes if axis not in chosen.pins)
+            value = build.widen(
+                build.mul(mask, head_count(value, free, bool(each), body, f"`{place.name}`")), axes
+            )
+            so_far = build.add(covered.get((layer, place.name), build.ZERO), mask)
+            if so_far.op == "const" and (so_far.value > 1 + 1e-9).any():
+                raise error("E0201", f"`{place.name}` is given a starting value twice", place.span)
+            covered[layer, place.name] = so_far
+            values[place.name] = build.add(
+                build.mul(values.get(place.name, build.ZERO), build.sub(build.ONE, mask)), value
+            )
+
+    for layer, node in statements:
+        scope.attempt(read, layer, node)
+    return values
+
+
+def _initial_value(
+    scope: Scope, body: Node, context: Context, statements: Iterable[tuple[int, Node]]
+) -> Expr:
+    value = measures.at_an_instant(expressions.value_of(scope, body, context), body.span)
+    if value.level >= Level.STATE and any(layer for layer, _ in statements):
+        hint = "give the number a name with `let` or `param`, and use it in both places"
+        raise error("E0205", "a starting value cannot depend on a compartment", body.span, hint)
+    return value
+
+
+def compartment(scope: Scope, name: str) -> Compartment:
+    word = scope.declarations.values[name].name_word
+    axes = structure.axes_of(scope, name)
+    initial = scope.resolved.get("initial", {}).get(name, build.ZERO)
+    return Compartment(name, axes, build.widen(initial, axes), word.span)
+
+
+def legs_of(scope: Scope, name: Word) -> tuple[Leg, ...]:
+    node = scope.declarations.processes[name.text]
+
+    def read() -> tuple[Leg, ...]:
+        statements = [part for part in node.parts[1:] if part.kind in ("leg", "move")]
+        found = [scope.attempt(_legs, scope, statement, context_of(scope, node)) for statement in statements]
+        return tuple(leg for legs in found for leg in legs or ())
+
+    legs = scope.once(("legs", name.text), name, read)
+    return () if name.text in scope.removed else legs
+
+
+def _legs(scope: Scope, node: Node, context: Context) -> list[Leg]:
+    sources, targets = (selection.places_in(scope, side, allow_outside=True) for side in node.parts[:2])
+    if len(targets) == 1:
+        targets *= len(sources)
+    if len(sources) != len(targets):
+        hint = "name one target, or one for each source"
+        raise error(
+            "E0306", f"{len(sources)} source(s) lead to {len(targets)} targets", node.parts[1].span, hint
+        )
+    pairs = list(zip(sources, targets, strict=True))
+    if node.kind == "leg":
+        pairs = _with_copies(scope, pairs)
+    return [_leg(scope, node, source, target, context) for source, target in pairs]
+
+
+def _with_copies(scope: Scope, pairs: list[tuple[Place, Place]]) -> list[tuple[Place, Place]]:
+    """Repeats each leg that stays among a copy's originals, or leaves them for outside, within the copy."""
+    repeated = []
+    for source, target in pairs:
+        for copy, twin in structure.copies_of(scope, source.name or "").items():
+            partner = structure.copies_of(scope, target.name or "").get(copy)
+            if partner or target.name is None:
+                repeated.append((replace(source, name=twin), replace(target, name=partner)))
+    twins = {source.name for source, _ in repeated}
+    return [pair for pair in pairs if pair[0].name not in twins] + repeated
+
+
+def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: Context) -> Leg:
+    keyword, body, each = node.parts[2:]
+    kind: Any = "rate" if keyword.text == "at" else keyword.text
+    source, target = (
+        compartment(scope, place.name) if place.name else None for place in (origin, destination)
+    )
+    home = source or target
+    if home is None:
+        raise error("E0306", "a flow needs a compartment at one end at least", node.span)
+    if source is None and kind != "total":
+        hint = "write `total`, which gives a number of people"
+        raise error(
+            "E0306",
+            f"`{keyword.text}` is for each person in the source, and `outside` has none",
+            keyword.span,
+            hint,
+        )
+    context = replace(context, compartment=home.name)
+    size = measures.at_an_instant(expressions.value_of(scope, body, context), body.span)
+    pins = _landing(scope, source, target, destination, context) if target else {}
+    if source is None:
+        for axis, index in pins.items():
+            size = build.pick(size, axis, index) if size.level < Level.STATE else size
+        size = head_count(
+            size, tuple(a for a in home.axes if a not in pins), bool(each), body, f"`{home.name}` here"
+        )
+        return Leg(None, target, kind, size, tuple(pins.items()), body.span)
+    mask = measures.at_an_instant(selection.mask_of(scope, origin, context), origin.span)
+    if kind == "total":
+        if (original := structure.original_of(scope, source.name)) and node.kind == "leg":
+            size = build.substitute(size, {build.state(original, source.axes): source.state})
+        chosen = selection.select(scope, origin.selectors, context).pins
+        free = tuple(axis for axis in source.axes if axis not in chosen or axis in size.axes)
+        size = build.widen(head_count(size, free, bool(each), body, f"`{source.name}`"), source.axes)
+    size = expressions.within(size, source.axes, body.span, f"`{source.name}`")
+    return Leg(source, target, kind, build.mul(mask, size), tuple(pins.items()), body.span)
+
+
+def _landing(
+    scope: Scope, source: Compartment | None, target: Compartment, place: Place, context: Context
+) -> Any:
+    chosen = selection.select(scope, place.selectors, context)
+    if not chosen.shares.equals(1) or any(axis.parent for axis in chosen.pins):
+        raise _no_landing(
+            place.span, "people land in one stratum, not in a range", "narrow the source instead"
+        )
+    for axis in chosen.pins:
+        if axis not in target.axes:
+            raise _no_landing(place.span, f"`{target.name}` is not split by `{axis.name}`", "")
+    for axis in target.axes:
+        if source and axis not in source.axes and axis not in chosen.pins:
+            hint = f"say where they land, as in `{target.name}[{axis.name} = {axis.labels[0]}]`"
+            raise _no_landing(
+                place.span, f"`{target.name}` is split by `{axis.name}`, but `{source.name}` is not", hint
+            )
+    return chosen.pins
+
+
+def _no_landing(span: Span, cause: str, hint: str) -> Exception:
+    return error("E0302", f"axis mismatch: {cause}", span, hint)

@@ -1,0 +1,109 @@
+"""Calls of built-in functions and of the user's own."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+from hbvdsl.analysis import expressions, measures, structure
+from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.diagnostics import error
+from hbvdsl.ir import build
+from hbvdsl.ir.build import ONE, add, const, div, mul, neg, operate, sub
+from hbvdsl.ir.expr import UNARY, Expr
+from hbvdsl.syntax.tree import Node
+
+# Each with its number of arguments. None stands for two or more.
+_ARITHMETIC: dict[str, tuple[int | None, Callable[..., Expr]]] = {
+    **{name: (1, functools.partial(operate, name)) for name in sorted(UNARY)},
+    "ln": (1, lambda x: operate("log", x)),
+    "log10": (1, lambda x: div(operate("log", x), operate("log", const(10)))),
+    "ceil": (1, lambda x: neg(operate("floor", neg(x)))),
+    "logit": (1, lambda p: operate("log", div(p, sub(ONE, p)))),
+    "logistic": (1, lambda x: mul(const(0.5), add(ONE, operate("tanh", mul(const(0.5), x))))),
+    "mod": (2, lambda x, m: sub(x, mul(m, operate("floor", div(x, m))))),
+    "clamp": (3, lambda x, low, high: operate("min", operate("max", x, low), high)),
+    "min": (None, lambda *xs: functools.reduce(functools.partial(operate, "min"), xs)),
+    "max": (None, lambda *xs: functools.reduce(functools.partial(operate, "max"), xs)),
+}
+BUILT_IN = (*_ARITHMETIC, "sum", *measures.FUNCTIONS)
+
+
+def call(scope: Scope, node: Node, context: Context) -> Expr:
+    name, args = node.parts[0], list(node.parts[1].parts)
+    if scope.kind_of(name.text) == "function":
+        return _call_own(scope, node, context)
+    if name.text in _ARITHMETIC:
+        count, function = _ARITHMETIC[name.text]
+        check_count(node, count or 2, count or 100)
+        return function(*expressions.values_of(scope, args, context))
+    if name.text == "sum":
+        check_count(node, 1, 1)
+        return _sum(scope, args[0], context)
+    if name.text in measures.FUNCTIONS:
+        return measures.FUNCTIONS[name.text](scope, node, context)
+    if name.text in scope.declarations.values:
+        raise error("E0203", f"`{name.text}` is not a function", name.span, "to multiply, write `*`")
+    raise scope.unknown(name, ["function"], BUILT_IN)
+
+
+def check_count(node: Node, least: int, most: int) -> None:
+    given = len(node.parts[1].parts)
+    if not least <= given <= most:
+        wanted = str(least) if least == most else f"at least {least}" if given < least else f"at most {most}"
+        raise error("E0206", f"`{node.name}` takes {wanted} argument(s), not {given}", node.span)
+
+
+def _call_own(scope: Scope, node: Node, context: Context) -> Expr:
+    function = scope.find(node.parts[0], ["function"], "a function")
+    names = [word.text for word in function.parts[1].parts]
+    check_count(node, len(names), len(names))
+    values = [expressions.value_of(scope, arg, context) for arg in in_position(node, names).values()]
+    if any(scope.is_underway(key) for key in scope.resolved.get(("calls", node.name), ())):
+        raise error(
+            "E0205", f"circular definition of `{node.name}`", node.span, "a function cannot call itself"
+        )
+    key = ("call", node.name, tuple(values), context.compartment, context.initial, scope.compartment_reads)
+    scope.resolved["calls", node.name] = [key]
+    bound = {**scope.resolved.get(("swept", function), {}), **dict(zip(names, values, strict=True))}
+    inner = replace(context, names=bound, unit=None)
+    return scope.once(key, node.parts[0], lambda: expressions.value_of(scope, function.parts[2], inner))
+
+
+def in_position(call_node: Node, names: list[str] | tuple[str, ...]) -> dict[str, Node]:
+    """The arguments that were given, by name, in the order of `names`."""
+    given: dict[str, Node] = {}
+    for position, arg in enumerate(call_node.parts[1].parts):
+        name = arg.name if arg.kind == "keyword" else names[position] if position < len(names) else None
+        if name not in names or name in given:
+            problem = "is given twice" if name in given else "is not expected"
+            raise error(
+                "E0206", f"this argument {problem}", arg.span, f"write `{call_node.name}({', '.join(names)})`"
+            )
+        given[name] = arg.parts[1] if arg.kind == "keyword" else arg
+    return {name: given[name] for name in names if name in given}
+
+
+def _sum(scope: Scope, arg: Node, context: Context) -> Expr:
+    if arg.kind == "for_each":
+        body, variable, over = arg.parts
+        axis = structure.axis_named(scope, over).copy(f"{variable.text}:{len(context.names)}")
+        inner = replace(context, names={**context.names, variable.text: axis})
+        return build.total(expressions.value_of(scope, body, inner), [axis])
+    if arg.kind not in ("keeping", "over"):
+        value = expressions.value_of(scope, arg, context)
+        return build.total(value, [axis for axis in value.axes if ":" not in axis.name])
+    value = expressions.value_of(scope, arg.parts[0], context)
+    listed = [structure.axis_named(scope, word) for word in arg.parts[1:]]
+    fine = [axis.parent if arg.kind == "keeping" and axis.parent in value.axes else axis for axis in listed]
+    for axis, word in zip(fine, arg.parts[1:], strict=True):
+        if axis not in value.axes:
+            raise error("E0302", f"axis mismatch: this value does not vary by `{word.text}`", word.span)
+    if arg.kind == "over":
+        return build.total(value, listed)
+    # The variable of an enclosing `for` is not this sum's to add up.
+    value = build.total(value, [axis for axis in value.axes if axis not in fine and ":" not in axis.name])
+    for old, new in zip(fine, listed, strict=True):
+        value = build.regroup(value, old, new)
+    return value

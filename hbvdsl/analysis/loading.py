@@ -1,0 +1,125 @@
+"""Reads a spec and those that it extends, and sorts their statements into namespaces."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hbvdsl import limits
+from hbvdsl.bundle import bundled
+from hbvdsl.data.text import read_text
+from hbvdsl.diagnostics import Diagnostic, Span, error
+from hbvdsl.syntax.parser import parse
+from hbvdsl.syntax.tree import Node
+
+# Names clash only within a namespace, so a flow may share its name with the table that gives its rate.
+_NAMESPACES = {
+    **dict.fromkeys(
+        "categories bins bands compartment copy group param let function table output".split(), "values"
+    ),
+    "flow": "processes",
+    "event": "processes",
+    "cohort": "cohorts",
+    "scenario": "scenarios",
+}
+_SINGLE = {"model", "time", "engine", "distance", "economics", "equilibrium"}
+RESERVED = {"time", "everyone", "outside", "compartment"}
+
+
+@dataclass
+class Declarations:
+    values: dict[str, Node] = field(default_factory=dict)
+    processes: dict[str, Node] = field(default_factory=dict)
+    cohorts: dict[str, Node] = field(default_factory=dict)
+    scenarios: dict[str, Node] = field(default_factory=dict)
+    single: dict[str, Node] = field(default_factory=dict)
+    # Statements that declare no name, with the number of the file or scenario that each came from.
+    unnamed: list[tuple[int, Node]] = field(default_factory=list)
+    spec_files: dict[str, str] = field(default_factory=dict)
+    problems: list[Diagnostic] = field(default_factory=list)
+    layers: int = 0
+
+    def of_kind(self, *kinds: str) -> list[Node]:
+        named = [*self.values.values(), *self.processes.values()]
+        return [node for node in [*named, *(node for _, node in self.unnamed)] if node.kind in kinds]
+
+    def copy(self) -> Declarations:
+        return Declarations(**{k: v if isinstance(v, int) else v.copy() for k, v in vars(self).items()})
+
+    def add_layer(self, statements: Iterable[Node]) -> None:
+        """Adds one file or scenario. Its declarations replace earlier layers' of the same name."""
+        self.layers += 1
+        seen: dict[tuple[str, str], Span] = {}
+        for node in _one_name_each(statements):
+            if node.kind in _SINGLE:
+                space, name, span = "single", node.kind, node.span
+            elif node.kind in _NAMESPACES:
+                space, name, span = _NAMESPACES[node.kind], node.name, node.name_word.span
+            else:
+                if node.kind == "observe":
+                    self.unnamed = [
+                        (n, old) for n, old in self.unnamed if old.kind != "observe" or old.name != node.name
+                    ]
+                self.unnamed.append((self.layers, node))
+                continue
+            if space == "values" and name in RESERVED:
+                self.problems.append(
+                    Diagnostic("E0202", f"`{name}` is built in", span, "choose another name")
+                )
+            elif first := seen.get((space, name)):
+                hint = f"first declared on line {first.line}"
+                self.problems.append(Diagnostic("E0201", f"`{name}` is declared twice", span, hint))
+            else:
+                seen[space, name] = span
+                getattr(self, space)[name] = node
+
+
+def _one_name_each(statements: Iterable[Node]) -> Iterable[Node]:
+    """Gives each compartment a node of its own: (name, axes or None, original or None, copy or None)."""
+    for node in statements:
+        if node.kind == "compartments":
+            for word in node.parts[0].parts:
+                yield Node("compartment", (word, node.parts[1], None, None), word.span)
+            continue
+        yield node
+        if node.kind == "copy":
+            name, copies, originals = node.parts
+            if len(copies.parts) != len(originals.parts):
+                counts = f"{len(copies.parts)} copies of {len(originals.parts)} compartments"
+                raise error("E0306", f"`{name.text}` lists {counts}", copies.span)
+            for word, original in zip(copies.parts, originals.parts, strict=True):
+                yield Node("compartment", (word, None, original, name), word.span)
+
+
+def load_declarations(path: Path, text: str | None = None) -> Declarations:
+    """`text` stands in for the file's content, as when an editor has unsaved changes."""
+    declarations = Declarations()
+
+    def visit(file: Path, source: str | None, chain: tuple[Path, ...], span: Span | None) -> None:
+        if file.resolve() in chain:
+            raise error("E0105", f"`{file.name}` extends itself", span)
+        if len(chain) > limits.EXTENDS_DEPTH:
+            raise error("E0103", f"`extends` goes more than {limits.EXTENDS_DEPTH} files deep", span)
+        if any(Path(seen).resolve() == file.resolve() for seen in declarations.spec_files):
+            return
+        if source is None:
+            source = read_text(file, limit=limits.SPEC_BYTES, span=span)
+        statements = parse(source, str(file))
+        for node in statements:
+            if node.kind == "extends":
+                visit(_parent_spec(file, node), None, (*chain, file.resolve()), node.parts[0].span)
+        declarations.spec_files[str(file)] = hashlib.sha256(source.encode(errors="replace")).hexdigest()
+        declarations.add_layer(node for node in statements if node.kind != "extends")
+
+    visit(path, text, (), None)
+    return declarations
+
+
+def _parent_spec(file: Path, statement: Node) -> Path:
+    """Beside the file, or else among the specs that ship with the package."""
+    if "\0" in statement.name or len(statement.name) > 250:
+        raise error("E0105", "this is not a file's name", statement.parts[0].span)
+    beside, shipped = file.parent / statement.name, bundled("specs") / statement.name
+    return shipped if shipped.is_file() and not beside.exists() else beside

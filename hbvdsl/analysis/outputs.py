@@ -1,0 +1,131 @@
+"""Outputs, costs and health, and the `economics` block that says how to discount them."""
+
+from __future__ import annotations
+
+from hbvdsl.analysis import expressions
+from hbvdsl.analysis.scope import Scope
+from hbvdsl.diagnostics import Span, error, suggest
+from hbvdsl.ir import build
+from hbvdsl.ir.axes import DAYS_IN
+from hbvdsl.ir.expr import Expr, Level, Measure
+from hbvdsl.ir.program import Economics, Output
+from hbvdsl.ir.reading import discounted
+from hbvdsl.syntax.tree import Node, Word
+
+_END = Measure("end")
+
+
+def undiscounted(scope: Scope, node: Node) -> Expr:
+    return windowed(expressions.value_of(scope, node.parts[2]), node.parts[2].span)
+
+
+def windowed(value: Expr, span: Span) -> Expr:
+    """Wraps in a measure whatever an output reads bare: people are summed, and other values are averaged."""
+
+    def is_opened(expr: Expr) -> bool:
+        mixed = expr.level == Level.WINDOW and expr.op != "measure"
+        return mixed or (expr.level == Level.STATE and bool(expr.axes) and expr.op in ("add", "mul", "div"))
+
+    def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
+        if is_opened(old):
+            if old.level == Level.STATE and any(arg.axes and arg.level < Level.STATE for arg in old.args):
+                raise _unsummed(old, span)
+            if old.op in ("sum", "pick", "rename", "regroup"):
+                raise error(
+                    "E0309",
+                    "a total cannot be split by strata again",
+                    span,
+                    "use a weight: `people(who, weight)`",
+                )
+            return None
+        if old.op == "measure" or (old.level <= Level.PARAM and not old.axes):
+            return old
+        if not old.axes or old.op == "state" or (old.op == "pick" and old.args[0].op == "state"):
+            return build.measure(old, _END)
+        if old.level == Level.STATE or any(axis.name != axis.base_name for axis in old.axes):
+            raise _unsummed(old, span)
+        fine = build.refine(old, [axis.parent for axis in old.axes if axis.parent])
+        return build.div(build.measure(fine, _END), build.measure(build.widen(build.ONE, fine.axes), _END))
+
+    return build.rewrite(value, rule, is_opened)
+
+
+def _unsummed(expr: Expr, span: Span) -> Exception:
+    hint = "use `people(who, weight)`, which follows the window's strata, or `sum(...)`"
+    return error(
+        "E0309", f"this output varies by `{expr.axes[-1].base_name}`, and must be one number", span, hint
+    )
+
+
+def read_output(scope: Scope, node: Node) -> Output:
+    role, name, _, description = node.parts
+    plain = expressions.named(scope, name, expressions.TOP)
+    rate = _discount_rates(scope).get({"output": "", "cost": "costs"}.get(role.text, "health"))
+    value = discounted(plain, discount_factor(scope, rate, name.span)) if rate else plain
+    return Output(name.text, value, plain, role.text, description.text if description else "", name.span)
+
+
+def _items(scope: Scope) -> dict[str, Node]:
+    block = scope.declarations.single.get("economics")
+    items: dict[str, Node] = {}
+    for item in block.parts if block else ():
+        if item.kind in items:
+            raise error("E0201", f"`{item.kind}` is given twice", item.span)
+        items[item.kind] = item
+    return items
+
+
+def _discount_rates(scope: Scope) -> dict[str, Expr]:
+    item = _items(scope).get("discount")
+    rates = {}
+    for option in item.parts if item else ():
+        if option.name not in ("costs", "health"):
+            raise error(
+                "E0204",
+                f"unknown name `{option.name}`",
+                option.span,
+                suggest(option.name, ["costs", "health"]),
+            )
+        rates[option.name] = rate = expressions.setting(scope, option.parts[1])
+        if rate.op == "const" and not -1 < rate.value < 1:
+            raise error("E0208", "a yearly discount rate must be under 100%", option.span, "write 3% or 0.03")
+    return rates
+
+
+def discount_factor(scope: Scope, yearly_rate: Expr, span: Span) -> Expr:
+    if scope.clock.unit is None:
+        raise error(
+            "E0207", "discounting needs a unit of time", span, "end the `time` line with one, such as `years`"
+        )
+    years = build.mul(
+        build.sub(build.TIME, build.const(read_economics(scope).base)),
+        build.const(DAYS_IN[scope.clock.unit] / DAYS_IN["year"]),
+    )
+    return build.operate(
+        "exp", build.mul(years, build.neg(build.operate("log", build.add(build.ONE, yearly_rate))))
+    )
+
+
+def read_economics(scope: Scope) -> Economics:
+    def read() -> Economics:
+        items, clock = _items(scope), scope.clock
+        start, end = clock.start, clock.end
+        if "horizon" in items:
+            start, end = (expressions.constant(scope, part) for part in items["horizon"].parts)
+            if not clock.start <= start < end <= clock.end:
+                raise error(
+                    "E0208",
+                    f"the horizon must lie within {clock.start:g} to {clock.end:g}",
+                    items["horizon"].span,
+                )
+        _discount_rates(scope)
+        return Economics(
+            start,
+            end,
+            expressions.constant(scope, items["base"].parts[0]) if "base" in items else start,
+            expressions.setting(scope, items["threshold"].parts[0]) if "threshold" in items else None,
+            items["reference"].name if "reference" in items else None,
+        )
+
+    block = scope.declarations.single.get("economics")
+    return scope.once("economics", Word("economics", block.span), read) if block else read()

@@ -1,0 +1,162 @@
+"""Parameters: their values, their priors, and the order in which priors depend on one another."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from hbvdsl.analysis import expressions, functions
+from hbvdsl.analysis.scope import Scope
+from hbvdsl.diagnostics import error, suggest
+from hbvdsl.ir import build
+from hbvdsl.ir.build import ONE, div, mul, sub
+from hbvdsl.ir.expr import Expr, names_in
+from hbvdsl.ir.operations import interpret
+from hbvdsl.ir.priors import PRIORS, Distribution, prior_quantile
+from hbvdsl.ir.program import Parameter
+from hbvdsl.syntax.tree import Node, Word
+
+_FAR_IN_THE_TAIL = 1e-4
+_POSITIVE = {"sd", "sdlog", "rate", "shape", "a", "b"}
+
+
+def _gamma_from_moments(mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
+    rate = div(mean, mul(sd, sd))
+    return mul(mean, rate), rate
+
+
+def _beta_from_moments(mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
+    size = sub(div(mul(mean, sub(ONE, mean)), mul(sd, sd)), ONE)
+    return mul(mean, size), mul(sub(ONE, mean), size)
+
+
+# Other ways that papers state a prior, told apart by the names of the arguments.
+_OTHER_FORMS = {
+    "Gamma": {
+        ("shape", "scale"): lambda shape, scale: (shape, div(ONE, scale)),
+        ("mean", "sd"): _gamma_from_moments,
+    },
+    "Beta": {("mean", "sd"): _beta_from_moments, ("alpha", "beta"): lambda a, b: (a, b)},
+    "Normal": {("mu", "sigma"): lambda mean, sd: (mean, sd)},
+    "LogNormal": {
+        ("mu", "sigma"): lambda m, s: (m, s),
+        ("median", "sdlog"): lambda m, s: (build.operate("log", m), s),
+    },
+    "Exponential": {("mean",): lambda mean: (div(ONE, mean),)},
+}
+
+
+def read_parameters(scope: Scope) -> dict[str, Parameter]:
+    done: dict[str, Parameter] = {}
+
+    def resolve(word: Word) -> Parameter:
+        return scope.once(("parameter", word.text), word, lambda: read(scope.declarations.values[word.text]))
+
+    def known_for(values: list[Expr], at: Node) -> Mapping[Expr, float]:
+        return {
+            build.param(name): resolve(Word(name, at.span)).value
+            for name in sorted(names_in(values, "param"))
+        }
+
+    def read(node: Node) -> Parameter:
+        name, stated, prior_node, range_node, description = node.parts
+        if not stated and not prior_node:
+            raise error(
+                "E0210",
+                f"`{name.text}` has neither a value nor a prior",
+                name.span,
+                "add `= value` or `~ Prior(...)`",
+            )
+        prior = read_distribution(scope, prior_node) if prior_node else None
+        value = math.nan
+        if stated:
+            expr = expressions.setting(scope, stated)
+            value = float(interpret(expr, known_for([expr], stated)))
+            if not math.isfinite(value):
+                raise error("E0208", f"this comes to {value}", stated.span)
+        if prior:
+            known = known_for(list(prior.expressions), prior_node)
+            _check_arguments(prior, known, prior_node)
+            if stated:
+                low, high = (
+                    prior_quantile(prior, known, q) for q in (_FAR_IN_THE_TAIL, 1 - _FAR_IN_THE_TAIL)
+                )
+                ends = [prior_quantile(prior, known, q) for q in (0, 1)]
+                flat = "Uniform" in prior.family and ends[0] <= value <= ends[1]
+                if not (low <= value <= high or flat or value in ends):
+                    hint = f"nearly all of the prior lies between {low:.3g} and {high:.3g}"
+                    scope.warn(
+                        "W0503", f"the value of `{name.text}` is far outside its own prior", stated.span, hint
+                    )
+            else:
+                value = prior_quantile(prior, known, 0.5)
+        bounds = None
+        if range_node:
+            bounds = (
+                expressions.constant(scope, range_node.parts[0]),
+                expressions.constant(scope, range_node.parts[1]),
+            )
+            if not bounds[0] < bounds[1]:
+                raise error("E0208", "a range must end above its start", range_node.span)
+        done[name.text] = Parameter(
+            name.text, value, prior, bounds, description.text if description else "", name.span
+        )
+        return done[name.text]
+
+    def declare(node: Node) -> None:
+        was_used = node.name in scope.used
+        overrides, scope.overrides = scope.overrides, {}
+        is_own = node.parts[2] or not node.parts[1] or expressions.setting(scope, node.parts[1]).op == "const"
+        scope.overrides = overrides
+        if is_own:
+            resolve(node.name_word)
+        if not was_used:
+            scope.used.discard(node.name)
+
+    for node in scope.declarations.of_kind("param"):
+        scope.attempt(declare, node)
+    return done
+
+
+def read_distribution(scope: Scope, node: Node) -> Distribution:
+    family, arguments, truncation = node.parts
+    if family.text not in PRIORS:
+        raise error("E0210", f"unknown prior `{family.text}`", family.span, suggest(family.text, PRIORS))
+    names, convert = PRIORS[family.text], lambda *args: args
+    keywords = {arg.name for arg in arguments.parts if arg.kind == "keyword"}
+    for form, conversion in _OTHER_FORMS.get(family.text, {}).items():
+        if not keywords <= set(names) and keywords <= set(form):
+            names, convert = form, conversion
+    given = functions.in_position(node, names)
+    functions.check_count(node, len(names), len(names))
+    args = convert(*(expressions.setting(scope, arg) for arg in given.values()))
+    bounds = [expressions.setting(scope, part) for part in truncation.parts] if truncation else []
+    if truncation and family.text == "DiscreteUniform":
+        raise error(
+            "E0210", "a discrete prior cannot be truncated", truncation.span, "narrow its own limits instead"
+        )
+    low = bounds[0] if bounds and truncation.kind != "below" else None
+    high = bounds[-1] if bounds and truncation.kind != "above" else None
+    return Distribution(family.text, tuple(args), low, high)
+
+
+def _check_arguments(prior: Distribution, known: Mapping[Expr, float], node: Node) -> None:
+    args = {
+        name: float(interpret(arg, known)) for name, arg in zip(PRIORS[prior.family], prior.args, strict=True)
+    }
+    for name, value in args.items():
+        if not math.isfinite(value) or (value <= 0 and (name in _POSITIVE or prior.family == "LogUniform")):
+            raise error(
+                "E0210", f"the prior's `{name}` is {value:g}", node.span, "it must be a finite number above 0"
+            )
+        if prior.family == "DiscreteUniform" and value % 1:
+            raise error("E0210", "a discrete prior's limits must be whole numbers", node.span)
+    if "low" in args and args["low"] >= args["high"]:
+        raise error(
+            "E0210",
+            f"the prior runs from {args['low']:g} to {args['high']:g}",
+            node.span,
+            "it must end above its start",
+        )
+    if not math.isfinite(prior_quantile(prior, known, 0.5)):
+        raise error("E0210", "the truncation leaves nothing of the prior", node.span)

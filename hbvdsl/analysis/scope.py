@@ -1,0 +1,140 @@
+"""What is known while one program is analysed. Names are resolved on first use, so order never matters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hbvdsl.analysis.loading import Declarations
+from hbvdsl.diagnostics import Diagnostic, HbvError, Span, closest, error
+from hbvdsl.ir.axes import Axis
+from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.program import Clock
+from hbvdsl.syntax.tree import Node, Word
+
+T = TypeVar("T")
+
+NOUNS = {
+    "categories": "axis",
+    "bins": "axis",
+    "bands": "axis",
+    "copy": "group",
+    "param": "parameter",
+    "let": "definition",
+}
+
+
+class AlreadyReported(Exception):
+    """Abandons work that rests on something whose error has been recorded."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where an expression stands."""
+
+    names: Mapping[str, Expr | Axis] = field(default_factory=dict)
+    compartment: str | None = None
+    unit: str | None = None
+    initial: bool = False
+
+
+@dataclass
+class Files:
+    """Data files, shared by all of a spec's scenarios so that each is read once."""
+
+    folder: Path | None
+    hashes: dict[str, str] = field(default_factory=dict)
+    read: dict[Hashable, Any] = field(default_factory=dict)
+
+
+class Scope:
+    def __init__(self, declarations: Declarations, files: Files) -> None:
+        self.declarations = declarations
+        self.files = files
+        self.clock = Clock(0, 1)
+        self.diagnostics: list[Diagnostic] = []
+        self.used: set[str] = set()
+        # Conditions that can lie between 0 and 1, because a threshold cuts through a bin.
+        self.shares: set[Expr] = set()
+        # A scenario's new meanings for names, and the flows and events that it switches off.
+        self.overrides: dict[str, tuple[Node, Context]] = {}
+        self.removed: set[str] = set()
+        self.failures = 0
+        self.compartment_reads = 0
+        self.steps = 0
+        self.resolved: dict[Hashable, Any] = {}
+        self._underway: list[tuple[Hashable, str]] = []
+
+    def report(self, *diagnostics: Diagnostic) -> None:
+        self.failures += sum(diagnostic.is_error for diagnostic in diagnostics)
+        self.diagnostics += diagnostics
+
+    def warn(self, code: str, message: str, span: Span, hint: str = "") -> None:
+        self.report(Diagnostic(code, message, span, hint))
+
+    def attempt(self, work: Callable[..., T], *args: Any) -> T | None:
+        """Records an error and carries on. An error that follows another in the same work is only its echo."""
+        before = self.failures
+        try:
+            result = work(*args)
+        except HbvError as failure:
+            if self.failures == before:
+                self.report(*failure.diagnostics)
+        except AlreadyReported:
+            self.failures += 1
+        else:
+            return result if self.failures == before else None
+        return None
+
+    def once(self, key: Hashable, name: Word, work: Callable[[], T]) -> T:
+        """Resolves a name the first time, and finds circular definitions."""
+        if key not in self.resolved:
+            keys = [underway for underway, _ in self._underway]
+            if key in keys:
+                circle = " -> ".join([*(text for _, text in self._underway[keys.index(key) :]), name.text])
+                raise error("E0205", f"circular definition of `{name.text}`", name.span, circle)
+            self._underway.append((key, name.text))
+            try:
+                self.resolved[key] = self.attempt(work)
+            finally:
+                self._underway.pop()
+        if self.resolved[key] is None:
+            raise AlreadyReported
+        return self.resolved[key]
+
+    def is_underway(self, key: Hashable) -> bool:
+        return any(key == underway for underway, _ in self._underway)
+
+    def kind_of(self, name: str) -> str | None:
+        node = self.declarations.values.get(name)
+        return node.kind if node else None
+
+    def find(self, name: Word, kinds: Iterable[str], wanted: str) -> Node:
+        """The declaration of `name`, which must be one of `kinds`."""
+        spaces = (self.declarations.values, self.declarations.processes)
+        found = [space[name.text] for space in spaces if name.text in space]
+        for node in found:
+            if node.kind in kinds:
+                self.used.add(name.text)
+                return node
+        if found:
+            noun = NOUNS.get(found[0].kind, found[0].kind)
+            hint = f"write `count({name.text})` for the people moved" if noun in ("flow", "event") else ""
+            raise error(
+                "E0203", f"expected {wanted}, but `{name.text}` is {with_article(noun)}", name.span, hint
+            )
+        raise self.unknown(name, kinds)
+
+    def unknown(self, name: Word, kinds: Iterable[str], built_in: Iterable[str] = ()) -> HbvError:
+        nouns = {n.name: "the " + NOUNS.get(n.kind, n.kind) + " " for n in self.declarations.of_kind(*kinds)}
+        match = closest(name.text, [*built_in, *nouns])
+        if match:
+            self.used.add(match)
+        hint = f"did you mean {nouns.get(match, '')}`{match}`?" if match else ""
+        return error("E0204", f"unknown name `{name.text}`", name.span, hint)
+
+
+def with_article(noun: str) -> str:
+    return f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"

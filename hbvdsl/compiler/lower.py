@@ -1,0 +1,73 @@
+"""Evaluates IR expressions with JAX, with derivatives that stay finite at guarded points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hbvdsl.ir import build
+from hbvdsl.ir.expr import Expr, walk
+from hbvdsl.ir.operations import align, apply
+from hbvdsl.ir.program import Program
+
+Values = Mapping[Expr, Any]
+
+
+@jax.custom_jvp
+def _power(base: Float[Array, "*shape"], exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.power(base, exponent)
+
+
+@_power.defjvp
+def _power_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    base, exponent = primals
+    at_zero = base == 0
+    safe = jnp.where(at_zero, 1.0, base)
+    value = _power(base, exponent)
+    by_base = jnp.where(at_zero, exponent == 1, exponent * _power(safe, exponent - 1))
+    by_exponent = jnp.where(at_zero, 0.0, value) * jnp.log(jnp.abs(safe))
+    return value, by_base * tangents[0] + by_exponent * tangents[1]
+
+
+def _lower(expr: Expr, inputs: list[Any]) -> Any:
+    if expr.op == "sqrt":
+        return jnp.where(inputs[0] == 0, 0.0, jnp.sqrt(jnp.where(inputs[0] == 0, 1.0, inputs[0])))
+    if expr.op == "pow":
+        exponent = expr.args[1]
+        if exponent.op == "const" and not exponent.axes and exponent.value in range(-8, 9):
+            return jnp.asarray(inputs[0]) ** int(exponent.value)
+        return _power(
+            *(
+                jnp.asarray(align(x, arg.axes, expr.axes), float)
+                for x, arg in zip(inputs, expr.args, strict=True)
+            )
+        )
+    if expr.op == "div" and expr.args[1].op == "const" and np.all(expr.args[1].value != 0):
+        return align(inputs[0], expr.args[0].axes, expr.axes) / align(inputs[1], expr.args[1].axes, expr.axes)
+    return apply(expr, inputs, jnp)
+
+
+def evaluate(exprs: Iterable[Expr], known: Values) -> list[Float[Array, "..."]]:
+    """`known` gives the leaves, and may give any other node too. Each result is over its expression's axes."""
+    roots = list(exprs)
+    values: dict[Expr, Any] = {}
+    for expr in walk(roots, lambda each: each not in known):
+        if expr in known:
+            values[expr] = known[expr]
+        elif expr.op == "const":
+            values[expr] = expr.value
+        else:
+            values[expr] = _lower(expr, [values[arg] for arg in expr.args])
+    return [jnp.asarray(values[root], float) for root in roots]
+
+
+def parameter_values(program: Program, theta: Float[Array, " parameter"]) -> dict[Expr, Float[Array, ""]]:
+    """The leaves for `evaluate`, from an array in the order of `program.parameters`."""
+    return dict(zip(map(build.param, program.parameters), jnp.unstack(theta), strict=True))

@@ -1,0 +1,217 @@
+"""Reduces a program to the differential equations that some measures need, and no more."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hbvdsl.compiler.algebra import product, regrouped, terms_of
+from hbvdsl.ir import build
+from hbvdsl.ir.expr import Expr, Level, walk
+from hbvdsl.ir.jumps import declare_jumps
+from hbvdsl.ir.program import Ageing, Compartment, Event, Flow, Leg, Program
+from hbvdsl.ir.reading import counted
+
+Updates = Mapping[Expr, Expr]
+
+
+@dataclass(frozen=True)
+class Action:
+    """An event. Each step gives states, or running totals, new values from the results of the step before."""
+
+    name: str
+    times: tuple[Expr, ...]
+    steps: tuple[Updates, ...]
+
+
+@dataclass(frozen=True)
+class System:
+    """States and running totals are `state` nodes. `readings` restates each measure in terms of them."""
+
+    slopes: Updates
+    totals: Updates
+    # The rate at which each state is left, which bounds the step of an explicit solver.
+    exits: tuple[Expr, ...]
+    actions: tuple[Action, ...]
+    readings: Mapping[Expr, Expr]
+    # The parts of the slopes, for saying which flow is to blame for a failure.
+    flows: tuple[Flow, ...]
+
+
+def changes(legs: Iterable[Leg]) -> dict[Expr, Expr]:
+    """What the legs add to each state."""
+    parts: dict[Expr, list[Expr]] = {}
+    for leg in legs:
+        if leg.source:
+            parts.setdefault(leg.source.state, []).append(build.neg(leg.amount))
+        if leg.target:
+            parts.setdefault(leg.target.state, []).append(leg.arriving(leg.amount))
+    return {state: build.add(*terms) for state, terms in parts.items()}
+
+
+def _leaving_share(ageing: Ageing) -> Expr:
+    axis = ageing.axis
+    return build.const(np.arange(axis.size) < axis.size - ageing.last_bin_keeps, [axis])
+
+
+def aged(state: Expr, ageing: Ageing) -> Expr:
+    """The change in a state if everyone moves up one bin."""
+    leaving = _leaving_share(ageing) if ageing.last_bin_keeps else build.ONE
+    return build.sub(build.shift(state, ageing.axis), build.mul(leaving, state))
+
+
+def ageing_rate(ageing: Ageing) -> float:
+    return ageing.speed / (ageing.axis.edges[1] - ageing.axis.edges[0])
+
+
+def _actions(program: Program, start: float, end: float) -> list[Action]:
+    actions = []
+    ageing = program.ageing
+    if ageing and ageing.exact:
+        rate, origin = ageing_rate(ageing), program.clock.start
+        counts = range(int(np.floor((start - origin) * rate)), int((end - origin) * rate + 1e-9) + 1)
+        times = tuple(build.const(origin + n / rate) for n in counts if n or start < origin)
+        states = [c.state for c in program.compartments.values() if ageing.axis in c.axes]
+        actions.append(Action("ageing", times, ({s: build.add(s, aged(s, ageing)) for s in states},)))
+    for event in program.events.values():
+        moved = {state: build.add(state, change) for state, change in changes(event.moves).items()}
+        scaled = [
+            {c.state: build.mul(c.state, factor) for c, factor in each.factors} for each in event.rescales
+        ]
+        actions.append(Action(event.name, event.times, (moved, *scaled)))
+    timely = [
+        replace(
+            action,
+            times=tuple(t for t in action.times if t.op != "const" or start - 1e-9 <= t.value <= end + 1e-9),
+        )
+        for action in actions
+    ]
+    return [action for action in timely if action.times]
+
+
+def _states_in(exprs: Iterable[Expr]) -> set[Expr]:
+    return {expr for expr in walk(exprs) if expr.op == "state"}
+
+
+def system_for(
+    program: Program,
+    measures: Sequence[Expr],
+    occupied: Iterable[str],
+    start: float,
+    end: float,
+    kept: Iterable[Expr] = (),
+) -> System:
+    """`occupied` names the compartments that hold anyone at `start`. The states in `kept` are solved regardless."""
+    actions = _actions(program, start, end)
+    happening = {action.name for action in actions}
+    legs = [leg for flow in program.flows.values() for leg in flow.legs]
+    moves = [leg for event in program.events.values() if event.name in happening for leg in event.moves]
+    empty = {c.state: build.ZERO for c in program.compartments.values() if c.name not in set(occupied)}
+    while filled := {
+        end.state
+        for leg in legs + moves
+        for end in (leg.source, leg.target)
+        if end and end.state in empty and not build.substitute(leg.amount, empty).equals(0)
+    }:
+        empty = {state: zero for state, zero in empty.items() if state not in filled}
+
+    def lean(expr: Expr) -> Expr:
+        return build.substitute(expr, empty) if empty else expr
+
+    states = [c.state for c in program.compartments.values() if c.state not in empty]
+    slopes = dict.fromkeys(states, build.ZERO) | changes(legs)
+    ageing = program.ageing
+    for state in states:
+        if ageing and not ageing.exact and ageing.axis in state.axes:
+            slopes[state] = build.add(
+                slopes[state], build.mul(build.const(ageing_rate(ageing)), aged(state, ageing))
+            )
+    slopes = {
+        state: build.widen(regrouped(declare_jumps(lean(slopes[state]))), state.axes) for state in states
+    }
+
+    totals: dict[Expr, Expr] = {}
+    tallies: dict[str, dict[Expr, Expr]] = {}
+    readings = {m: _reading(m, lean(m.args[0]), totals, tallies, happening) for m in measures}
+    actions = [
+        replace(
+            a,
+            steps=(
+                tallies.get(a.name, {}),
+                *({s: lean(v) for s, v in step.items() if s not in empty} for step in a.steps),
+            ),
+        )
+        for a in actions
+    ]
+
+    needed = _states_in([*readings.values(), *totals.values(), *map(lean, kept)])
+    definitions = [slopes, *(step for action in actions for step in action.steps)]
+    while (
+        more := _states_in(each[state] for each in definitions for state in each if state in needed) - needed
+    ):
+        needed |= more
+    actions = [
+        replace(
+            a, steps=tuple(filter(None, ({s: v for s, v in step.items() if s in needed} for step in a.steps)))
+        )
+        for a in actions
+    ]
+    slopes = {state: slope for state, slope in slopes.items() if state in needed}
+    return System(
+        slopes,
+        totals,
+        tuple(_exit_rate(program, state, lean) for state in slopes),
+        tuple(action for action in actions if action.steps),
+        readings,
+        tuple(program.flows.values()),
+    )
+
+
+def _exit_rate(program: Program, state: Expr, lean: Callable[[Expr], Expr]) -> Expr:
+    legs = [leg for flow in program.flows.values() for leg in flow.legs]
+    rates = [
+        lean(leg.size) for leg in legs if leg.source and leg.source.state is state and leg.kind == "rate"
+    ]
+    ageing = program.ageing
+    if ageing and not ageing.exact and ageing.axis in state.axes:
+        # Ageing counts twice: its eigenvalues reach twice as far as its rate.
+        rates.append(build.const(2 * ageing_rate(ageing)))
+    return regrouped(declare_jumps(build.add(*(rate for rate in rates if rate.level < Level.STATE))))
+
+
+def _reading(
+    measure: Expr,
+    integrand: Expr,
+    totals: dict[Expr, Expr],
+    tallies: dict[str, dict[Expr, Expr]],
+    happening: set[str],
+) -> Expr:
+    """A stock is read from the states. The rest are read from how much some running totals grow."""
+    kind, axes = measure.value.kind, measure.args[0].axes
+
+    def total_of(slope: Expr) -> Expr:
+        known = next((total for total, each in totals.items() if each is slope and not slope.equals(0)), None)
+        total = known or build.state(f"total {len(totals)}", slope.axes)
+        totals[total] = slope
+        return total
+
+    if kind in ("end", "start") or integrand.equals(0):
+        return build.widen(integrand, axes)
+    if kind == "event":
+        if measure.value.event not in happening:
+            return build.widen(build.ZERO, axes)
+        total = total_of(build.widen(build.ZERO, axes))
+        tallies.setdefault(measure.value.event, {})[total] = build.add(total, integrand)
+        return total
+    # A steady rate times person-time needs no total of its own, and person-time serves many measures.
+    terms = terms_of(declare_jumps(integrand), Level.PARAM)
+    own = {
+        factors: weight for factors, weight in terms.items() if len(factors) != 1 or factors[0].op != "state"
+    }
+    shared = {factors: weight for factors, weight in terms.items() if factors not in own or len(own) == 1}
+    parts = [build.mul(weight, total_of(product(factors))) for factors, weight in shared.items()]
+    if len(own) > 1:
+        parts.append(total_of(regrouped(build.add(*(product([w, *factors]) for factors, w in own.items())))))
+    return build.widen(build.add(*parts), axes)

@@ -1,0 +1,103 @@
+"""Says where a solution failed: the time, the compartment and the flow."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hbvdsl.compiler.system import System, changes
+from hbvdsl.diagnostics import Diagnostic
+from hbvdsl.engines.ode.outcome import NEGATIVE, TOO_MANY_STEPS, Ending
+from hbvdsl.engines.ode.timeline import FIRST_ACTION, RESTART
+from hbvdsl.ir import build
+from hbvdsl.ir.axes import shape_of
+from hbvdsl.ir.expr import Expr, walk
+from hbvdsl.ir.operations import interpret, spread
+from hbvdsl.ir.program import Program
+
+STIFF = "E0603"
+
+
+def _stratum(state: Expr, cell: int) -> str:
+    index = np.unravel_index(cell, shape_of(state.axes))
+    labels = ", ".join(f"{axis.name} = {axis.labels[i]}" for axis, i in zip(state.axes, index, strict=True))
+    return f"`{state.value}[{labels}]`" if labels else f"`{state.value}`"
+
+
+def _worst(values: Mapping[Any, np.ndarray]) -> tuple[Any, int]:
+    """The key and the cell with the highest score, where NaN is highest of all."""
+    scores = {key: np.nan_to_num(np.ravel(value), nan=np.inf, posinf=1e308) for key, value in values.items()}
+    key = max(scores, key=lambda each: scores[each].max())
+    return key, int(scores[key].argmax())
+
+
+def explain_ending(
+    program: Program, system: System, parameters: Mapping[Expr, Any], ending: Ending
+) -> Diagnostic:
+    time = float(ending.time)
+    when = f"at time {time:.6g}"
+    y = dict(zip(system.slopes, map(np.asarray, ending.y), strict=True))
+    negative = ending.status == NEGATIVE
+    code, fault = ("E0601", "is negative") if negative else ("E0602", "is not a finite number")
+    if ending.action >= RESTART:
+        state, cell = _worst({s: -value if negative else np.abs(value) for s, value in y.items()})
+        if ending.action == RESTART:
+            home = program.compartments.get(state.value)
+            return Diagnostic(
+                code, f"{_stratum(state, cell)} {fault} from its start {when}", home and home.span
+            )
+        name = system.actions[int(ending.action) - FIRST_ACTION].name
+        hint = "the event takes more people than there are" if negative else ""
+        span = program.events[name].span if name in program.events else None
+        return Diagnostic(
+            code, f"{_stratum(state, cell)} {fault} after the event `{name}` {when}", span, hint
+        )
+
+    legs = [(flow.name, leg) for flow in system.flows for leg in flow.legs]
+    empty = {e: np.zeros(shape_of(e.axes)) for e in walk(leg.amount for _, leg in legs) if e.op == "state"}
+    # Just after the last good time, so that a rate which jumps to nonsense there is seen.
+    known = {**parameters, **empty, **y, build.TIME: time + 1e-9 * max(1, abs(time))}
+    effects = {
+        (i, state): spread(interpret(change, known), change.axes, state.axes)
+        for i, (_, leg) in enumerate(legs)
+        for state, change in changes([leg]).items()
+        if state in y
+    }
+    if not effects:
+        return Diagnostic("E0602", f"an output's running total is not a finite number {when}")
+    if negative:
+        state, cell = _worst({s: -value for s, value in y.items()})
+        leg_index, _ = _worst({i: -effect.ravel()[cell] for (i, s), effect in effects.items() if s is state})
+        name, leg = legs[leg_index]
+        hint = "it takes people who are not there" if leg.kind == "total" else "its rate is below zero"
+        return Diagnostic(
+            code, f"{_stratum(state, cell)} goes negative {when}, through the flow `{name}`", leg.span, hint
+        )
+    with np.errstate(all="ignore"):
+        largest = max(np.abs(value).max() for value in y.values())
+        speeds = {
+            (i, s): np.abs(effect) / (np.abs(y[s]) + 1e-12 * largest + 1e-300)
+            for (i, s), effect in effects.items()
+        }
+    (leg_index, state), cell = _worst(speeds)
+    name, leg = legs[leg_index]
+    if ending.status == TOO_MANY_STEPS:
+        message = (
+            f"the solver ran out of steps {when}: the flow `{name}` changes {_stratum(state, cell)} very fast"
+        )
+        return Diagnostic(STIFF, message, leg.span, "try `engine ode, solver implicit`")
+    message = (
+        f"the solution fails {when}: the flow `{name}` is not a finite number in {_stratum(state, cell)}"
+    )
+    return Diagnostic(
+        code, message, leg.span, "look for a division by 0, the log of a negative number, or runaway growth"
+    )
+
+
+def explain_unsettled(program: Program, system: System, drift: Any) -> Diagnostic:
+    assert program.equilibrium is not None
+    name = list(system.slopes)[int(np.argmax(drift))].value
+    message = f"the start has not settled: `{name}` still changed by {float(np.max(drift)):.2%} in the last tenth of the time"
+    return Diagnostic("E0604", message, program.equilibrium.span, "allow longer with `within`")

@@ -1,0 +1,89 @@
+"""One system, solved over one or more segments of time, with the readings that are wanted from it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hbvdsl.compiler.lower import Values  # isort: skip
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from hbvdsl.compiler.system import System
+from hbvdsl.engines.ode.fast import FastSolver
+from hbvdsl.engines.ode.field import Field, Steady
+from hbvdsl.engines.ode.outcome import Ending
+from hbvdsl.engines.ode.steppers import SSP, TSIT5
+from hbvdsl.engines.ode.timeline import Segment, Timeline
+from hbvdsl.engines.readout import Request, answer
+from hbvdsl.ir.axes import shape_of
+from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.windows import Window
+
+# Above this tolerance steps are limited by stability, and below it by accuracy.
+_LOOSE = 3e-5
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """`tolerance` is the relative error allowed in each compartment on each step."""
+
+    solver: str = "fast"
+    tolerance: float = 1e-7
+    max_steps: int = 50_000
+
+
+@dataclass(frozen=True)
+class Result:
+    answers: list[tuple[Request, Array]]
+    ending: Ending
+    saved: Mapping[Expr, Array]
+    locate: Any
+
+    def state_at(self, place: int) -> dict[Expr, Array]:
+        return {state: series[self.locate(place)] for state, series in self.saved.items()}
+
+
+class Run:
+    def __init__(self, field: Field, segments: list[Segment], accuracy: Accuracy) -> None:
+        self.field, self.accuracy = field, accuracy
+        self.system: System = field.system
+        self.timeline = Timeline(field.system, segments)
+        self._requests: dict[tuple[Expr, bool], Request] = {}
+
+    def ask(self, measure: Expr, window: Window, segment: int) -> tuple[Request, int, int]:
+        kind, expr = measure.value.kind, self.system.readings[measure]
+        is_total = kind not in ("end", "start")
+        time = window.start if kind == "start" else window.end
+        last = self.timeline.place(segment, time, before_events=kind == "event" and not window.closed)
+        first = (
+            self.timeline.place(segment, window.start, before_events=kind == "event") if is_total else last
+        )
+        request = self._requests.setdefault((expr, is_total), Request(expr, is_total))
+        return request, *request.add((first, last, time), window.strata)
+
+    def _solver(self) -> Any:
+        solver, tolerance, max_steps = self.accuracy.solver, self.accuracy.tolerance, self.accuracy.max_steps
+        if solver == "fast" or not self.field.states:
+            return FastSolver(
+                self.field, SSP if tolerance > _LOOSE else TSIT5, tolerance, max_steps, self.timeline.moves
+            )
+        from hbvdsl.engines.ode.reference import DiffraxSolver
+
+        return DiffraxSolver(self.field, solver == "implicit", tolerance, max_steps)
+
+    def solve(self, parameters: Values, starts: Sequence[Values]) -> Result:
+        """`starts` gives each segment's states. Those that it leaves out are empty."""
+        stacked = [
+            jnp.stack([start.get(state, jnp.zeros(shape_of(state.axes))) for start in starts])
+            for state in self.field.states
+        ]
+        stops, locate = self.timeline.arrange(parameters)
+        solution = self._solver().solve(Steady(self.field.steady(parameters), stacked), stops)
+        states = dict(zip(self.field.states, solution.y, strict=True))
+        totals = dict(zip(self.field.totals, solution.totals, strict=True))
+        requests = list(self._requests.values())
+        answers = answer(requests, states | totals, locate, parameters)
+        return Result(list(zip(requests, answers, strict=True)), solution.ending, states, locate)

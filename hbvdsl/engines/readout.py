@@ -1,0 +1,114 @@
+"""Turns saved states and running totals into the values of windows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from hbvdsl.compiler.lower import Values, evaluate  # isort: skip
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from hbvdsl.compiler.algebra import frontier
+from hbvdsl.ir import build
+from hbvdsl.ir.expr import Expr, Level, walk
+from hbvdsl.ir.reading import measures_in
+from hbvdsl.ir.windows import Strata, Window, mask_over
+
+
+@dataclass
+class Request:
+    """All the readings of one measure in one run: each of `periods`, in each of `strata`.
+
+    A period is a pair of places in the saved series. A stock is read at the second, and a total from the first
+    to the second. `time` is when the second is.
+    """
+
+    expr: Expr
+    is_total: bool
+    periods: dict[tuple[int, int, float], int] = field(default_factory=dict)
+    strata: dict[Strata, int] = field(default_factory=dict)
+
+    def add(self, period: tuple[int, int, float], strata: Strata) -> tuple[int, int]:
+        relevant = tuple(each for each in strata if any(axis.name == each[0] for axis in self.expr.axes))
+        return self.periods.setdefault(period, len(self.periods)), self.strata.setdefault(
+            relevant, len(self.strata)
+        )
+
+
+def answer(
+    requests: Sequence[Request],
+    saved: Mapping[Expr, Float[Array, "place *strata"]],
+    locate: Callable[[Int[np.ndarray, " n"]], Any],
+    parameters: Values,
+) -> list[Float[Array, "period strata"]]:
+    """`locate` maps the places that requests name to rows of `saved`."""
+    # One gather for each series keeps the gradient to one scatter for each.
+    readers: dict[Expr, list[int]] = {}
+    for i, request in enumerate(requests):
+        for leaf in (expr for expr in walk([request.expr]) if expr.op == "state"):
+            readers.setdefault(leaf, []).append(i)
+    leaves: list[dict[Expr, Any]] = [{} for _ in requests]
+    for leaf, indices in readers.items():
+        places = np.array([period[:2] for i in indices for period in requests[i].periods])
+        rows = saved[leaf][locate(places[:, 1])]
+        if requests[indices[0]].is_total:
+            rows = rows - saved[leaf][locate(places[:, 0])]
+        for i, part in zip(
+            indices, jax.lax.split(rows, [len(requests[i].periods) for i in indices]), strict=True
+        ):
+            leaves[i][leaf] = part
+    steady = frontier([request.expr for request in requests], Level.PARAM)
+    known = dict(zip(steady, evaluate(steady, parameters), strict=True))
+    return [_answer(request, own, known) for request, own in zip(requests, leaves, strict=True)]
+
+
+def _answer(request: Request, leaves: Values, known: Values) -> Float[Array, "period strata"]:
+    def at(time: Array, states: list[Array]) -> Array:
+        return evaluate(
+            [request.expr], {**known, build.TIME: time, **dict(zip(leaves, states, strict=True))}
+        )[0]
+
+    values = jax.vmap(at)(jnp.array([period[2] for period in request.periods], float), list(leaves.values()))
+    masks = np.array([mask_over(strata, request.expr.axes).ravel() for strata in request.strata])
+    return values.reshape(len(request.periods), -1) @ masks.T
+
+
+class Assembly:
+    """Combines the answers to requests into the windows' values."""
+
+    def __init__(
+        self, windows: Sequence[Window], ask: Callable[[Expr, Window], tuple[Request, int, int]]
+    ) -> None:
+        """`ask` files a request for one measure in one window, and gives its period's and its strata's indices."""
+        self._rows: dict[Expr, list[int]] = {}
+        for i, window in enumerate(windows):
+            self._rows.setdefault(window.output, []).append(i)
+        self._measures = {output: measures_in(output) for output in self._rows}
+        self._cells = [
+            ask(measure, windows[i])
+            for output, rows in self._rows.items()
+            for measure in self._measures[output]
+            for i in rows
+        ]
+
+    def values(self, answers: Sequence[tuple[Request, Array]], parameters: Values) -> Float[Array, " window"]:
+        if not self._rows:
+            return jnp.zeros(0)
+        starts = np.cumsum([0, *(each.size for _, each in answers)])
+        offsets = {id(request): start for (request, _), start in zip(answers, starts, strict=False)}
+        cells = np.array(
+            [offsets[id(r)] + period * len(r.strata) + strata for r, period, strata in self._cells], int
+        )
+        sizes = [len(rows) for output, rows in self._rows.items() for _ in self._measures[output]]
+        flat = jnp.concatenate([each.ravel() for _, each in answers])[cells] if sizes else None
+        parts = iter(jax.lax.split(flat, sizes) if flat is not None else ())
+        results = []
+        for output, rows in self._rows.items():
+            measured = {measure: next(parts) for measure in self._measures[output]}
+            results.append(jnp.broadcast_to(evaluate([output], {**parameters, **measured})[0], (len(rows),)))
+        return jnp.concatenate(results)[np.argsort(np.concatenate(list(self._rows.values())))]

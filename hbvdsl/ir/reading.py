@@ -1,0 +1,36 @@
+"""Helpers for outputs, which are arithmetic on measures."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from hbvdsl.ir import build
+from hbvdsl.ir.expr import Expr, Level, walk
+from hbvdsl.ir.program import Leg
+
+
+def is_above_measures(expr: Expr) -> bool:
+    return expr.level == Level.WINDOW and expr.op != "measure"
+
+
+def measures_in(output: Expr) -> list[Expr]:
+    return [expr for expr in walk([output], is_above_measures) if expr.op == "measure"]
+
+
+def counted(leg: Leg, weight: Expr, amount: Expr | None = None) -> Expr:
+    """People moved, weighted, in the strata that they leave or, from outside, that they enter."""
+    amount = leg.amount if amount is None else amount
+    return build.mul(weight, amount if leg.source else leg.arriving(amount))
+
+
+def discounted(output: Expr, factor: Expr) -> Expr:
+    """Weights everything that the output counts by `factor`, a function of time."""
+
+    def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
+        # A mean over strata, such as a price by age, is not something that accrues.
+        if old.op != "measure" or (old.value.kind == "end" and old.args[0].level < Level.STATE):
+            return None
+        legs = tuple((flow, index, build.mul(weight, factor)) for flow, index, weight in old.value.legs)
+        return build.measure(build.mul(factor, args[0]), replace(old.value, legs=legs))
+
+    return build.rewrite(output, rule, is_above_measures)
