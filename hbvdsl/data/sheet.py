@@ -121,8 +121,9 @@ class Sheet:
         """The column's numbers, with NaN for blanks and faults."""
         cells = self.columns[column]
         percent = self.is_percent(column)
-        if self.delimiter == "," and not percent and all(map(_ORDINARY.fullmatch, set(cells))):
-            return np.array(cells, dtype=float)
+        filled = set(cells) - {""} if optional else set(cells)
+        if self.delimiter == "," and not percent and all(map(_ORDINARY.fullmatch, filled)):
+            return np.array([float(cell or "nan") for cell in cells])
         marks = _decimal_marks(cells)
 
         def read(cell: str) -> float | None:
@@ -148,6 +149,8 @@ class Sheet:
 
     def number(self, cell: str, marks: frozenset[str] = frozenset()) -> float:
         """A number such as 1,234 is read by the `marks` of its column, then of its file, then by custom."""
+        if self.delimiter == "," and "," not in marks and _ORDINARY.fullmatch(cell):
+            return float(cell)
         found = readings(cell)
         if found is None:
             raise CellFault("E0406", f"{shown(cell)} is not a number")
