@@ -122,7 +122,7 @@ class Sheet:
         cells = self.columns[column]
         percent = self.is_percent(column)
         filled = set(cells) - {""} if optional else set(cells)
-        if self.delimiter == "," and not percent and all(map(_ORDINARY.fullmatch, filled)):
+        if self._only_points and not percent and all(map(_ORDINARY.fullmatch, filled)):
             return np.array([float(cell or "nan") for cell in cells])
         marks = _decimal_marks(cells)
 
@@ -149,7 +149,7 @@ class Sheet:
 
     def number(self, cell: str, marks: frozenset[str] = frozenset()) -> float:
         """A number such as 1,234 is read by the `marks` of its column, then of its file, then by custom."""
-        if self.delimiter == "," and "," not in marks and _ORDINARY.fullmatch(cell):
+        if self._only_points and _ORDINARY.fullmatch(cell):
             return float(cell)
         found = readings(cell)
         if found is None:
@@ -164,6 +164,10 @@ class Sheet:
             message = f"{shown(cell)} could be {point:g} or {comma:g}"
             raise CellFault("E0407", message, "leave out thousands separators, or add a decimal place")
         return point if "." in marks else comma
+
+    @cached_property
+    def _only_points(self) -> bool:
+        return self.delimiter == "," and not any("," in "".join(column) for column in self.columns)
 
     @cached_property
     def _marks(self) -> frozenset[str]:

@@ -99,3 +99,8 @@ def test_the_studys_targets_lose_no_row(shared):
     rows = read_observations(shared / "gambia-study/targets.csv", axes=axes, clock=YEARS, span=Span("m"))
     assert [row.id for row in rows] == [str(n) for n in range(1, 386)]
     assert dict(rows[0].strata)["age"] == (1,) * 49 + (0,) * 151
+
+
+def test_quoted_decimal_commas_settle_the_other_columns(observe):
+    (row,) = observe('value,n\n"0,5",1.200')
+    assert (row.value, row.cells["n"]) == (0.5, 1200)
