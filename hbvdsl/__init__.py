@@ -1,1 +1,28 @@
-"""A language and compiler for disease models."""
+"""A language and compiler for disease models. The names in `__all__` are the public API."""
+
+import importlib
+from typing import Any
+
+# Imported on first use, so that commands which need no JAX start at once.
+_HOMES = {
+    "load": "hbvdsl.api",
+    "Model": "hbvdsl.model",
+    "HbvError": "hbvdsl.diagnostics",
+    "HbvWarning": "hbvdsl.diagnostics",
+    "fit": "hbvdsl.inference.fitting",
+    "load_fit": "hbvdsl.inference.folder",
+    "compare": "hbvdsl.economics.comparison",
+    "optimise": "hbvdsl.economics.optimise",
+    "r0": "hbvdsl.reproduction",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hbvdsl' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

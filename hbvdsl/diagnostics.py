@@ -69,6 +69,10 @@ class HbvError(Exception):
         return "\n\n".join(map(str, self.diagnostics))
 
 
+class HbvWarning(UserWarning):
+    """Carries a diagnostic through Python's `warnings`. Commands print it in full."""
+
+
 def error(code: str, message: str, span: Span | None = None, hint: str = "") -> HbvError:
     return HbvError(Diagnostic(code, message, span, hint))
 

@@ -32,3 +32,16 @@ def write(tmp_path):
         return path
 
     return save
+
+
+@pytest.fixture
+def run(capsys):
+    """Runs a command in this process, and gives its exit status, standard output and standard error."""
+    from hbvdsl.cli.main import main
+
+    def command(*args):
+        with pytest.raises(SystemExit) as stop:
+            main([str(arg) for arg in args])
+        return stop.value.code or 0, *capsys.readouterr()
+
+    return command

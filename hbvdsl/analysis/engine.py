@@ -13,7 +13,9 @@ from hbvdsl.ir.program import EngineChoice, Program
 
 SOLVERS = ("fast", "tsit5", "implicit")
 # For each engine, its options: the words that one may be, or None for a number.
-OPTIONS: dict[str, dict[str, tuple[str, ...] | None]] = {"ode": {"solver": SOLVERS, "tolerance": None}}
+OPTIONS: dict[str, dict[str, tuple[str, ...] | None]] = {
+    "ode": {"solver": SOLVERS, "tolerance": None, "steps": None}
+}
 
 
 def read_engine(scope: Scope) -> EngineChoice:

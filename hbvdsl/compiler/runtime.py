@@ -4,8 +4,11 @@ import os
 
 from hbvdsl.cache import cache_folder
 
-# A model's arrays are small, so XLA's calls into threaded libraries cost more than they save.
+# A model's arrays are small, so XLA's dispatch of each operation, and its calls into threaded libraries, cost
+# more than the arithmetic. The first flag compiles a whole loop as one kernel.
 _XLA_FLAGS = {
+    "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000",
+    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": "false",
 }
 

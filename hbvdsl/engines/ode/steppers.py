@@ -1,12 +1,18 @@
-"""One step of an explicit Runge-Kutta method, written out so that XLA can fuse each stage."""
+"""One step of an explicit Runge-Kutta method, as a loop over its stages.
+
+Written out one after another, stages get fused by XLA into kernels that repeat most of the work.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
 from hbvdsl.engines.ode.field import Arrays, Scalar
 
@@ -29,15 +35,20 @@ class Stepper:
     reach: float
 
 
-def _blend(weights: Sequence[float], stages: Sequence[Arrays], scale: Scalar | float = 1.0) -> Arrays:
-    return [
-        scale * sum(float(w) * value for w, value in zip(weights, values, strict=False) if w)
-        for values in zip(*stages, strict=True)
-    ]
+def _blend(weights: Sequence[Any], stages: Float[Array, "stage *strata"]) -> Float[Array, "*strata"]:
+    """A weighted sum of rows. Written as a reduction or a product, it would not be vectorised."""
+    rows = jnp.unstack(stages)
+    terms = [w * row for w, row in zip(weights, rows, strict=False) if not isinstance(w, float) or w]
+    return sum(terms[1:], terms[0])
 
 
-_SSP_TIMES = (0, 1 / 6, 2 / 6, 3 / 6, 4 / 6, 2 / 6, 3 / 6, 4 / 6, 5 / 6, 1)
-_SSP_THIRD_ORDER = (1 / 5, 0, 0, 3 / 10, 0, 0, 1 / 5, 0, 3 / 10, 0)
+_SSP_TIMES = np.array([0, 1, 2, 3, 4, 2, 3, 4, 5, 6]) / 6
+# The fifth stage alone is pulled back toward the step's start.
+_SSP_PULL = np.array([0, 0, 0, 0, 3 / 5, 0, 0, 0, 0, 0])
+_SSP_THIRD_ORDER = np.array([1 / 5, 0, 0, 3 / 10, 0, 0, 1 / 5, 0, 3 / 10, 0])
+# The same two solutions, as weights on the stages. The fourth-order one adds 0.6 of the last Euler step.
+_SSP_END = np.array([-0.5, 0, 0, 0, 0, 0.9, 0, 0, 0, 0])
+_SSP_THIRD_END = np.eye(10)[0] + 6 * (np.roll(_SSP_THIRD_ORDER, 1) - _SSP_THIRD_ORDER)
 
 
 def _ssp_step(slopes: Slopes, time: Scalar, h: Scalar, y: Arrays) -> Step:
@@ -47,23 +58,32 @@ def _ssp_step(slopes: Slopes, time: Scalar, h: Scalar, y: Arrays) -> Step:
     times as long as the classical RK4's four, where stability is the limit, as it is with ageing and fast exits.
     It is not an implicit method, and a very stiff model still needs one.
     """
-    before, after, growths = [], [], []
-    stage = y
-    for i, share in enumerate(_SSP_TIMES):
-        if i == 5:
-            stage = _blend([3 / 5, 2 / 5], [y, stage])
+    counts_people: list[int | None] = []
+
+    def euler(stage: Arrays, constants: tuple[Scalar, Scalar]) -> tuple[Arrays, Any]:
+        share, pull = constants
         dy, growth = slopes(time + share * h, stage)
-        before.append(stage)
-        stage = jax.lax.optimization_barrier(
-            [value + h / 6 * slope for value, slope in zip(stage, dy, strict=True)]
-        )
-        after.append(stage)
-        growths.append(growth)
-    end = _blend([1 / 25, 9 / 25, 3 / 5], [y, after[4], stage])
-    weights = [6 * w for w in _SSP_THIRD_ORDER]
-    error = _blend([1, -1, *(-w for w in weights), *weights], [end, y, *after, *before])
+        # Person-time grows by the stage itself, which is being saved already.
+        counts_people[:] = [
+            next((i for i, value in enumerate(stage) if value is each), None) for each in growth
+        ]
+        others = [each for each, i in zip(growth, counts_people, strict=True) if i is None]
+        moved = [(1 - pull) * (u + h / 6 * du) + pull * u0 for u, du, u0 in zip(stage, dy, y, strict=True)]
+        return moved, (stage, others)
+
+    last, (stages, others) = jax.lax.scan(
+        jax.checkpoint(euler, prevent_cse=False), y, (_SSP_TIMES, _SSP_PULL)
+    )
+    rest = iter(others)
+    growths = [next(rest) if i is None else stages[i] for i in counts_people]
     return Step(
-        end, _blend([0.1] * 10, growths, h), error, _blend([0.1 - w for w in _SSP_THIRD_ORDER], growths, h)
+        [_blend(_SSP_END, saved) + 0.6 * value for saved, value in zip(stages, last, strict=True)],
+        [h / 10 * _blend([1.0] * 10, saved) for saved in growths],
+        [
+            _blend(_SSP_END - _SSP_THIRD_END, saved) + 0.6 * value
+            for saved, value in zip(stages, last, strict=True)
+        ],
+        [h * _blend(0.1 - _SSP_THIRD_ORDER, saved) for saved in growths],
     )
 
 
@@ -72,17 +92,23 @@ def _tsit5_step(slopes: Slopes, time: Scalar, h: Scalar, y: Arrays) -> Step:
     import diffrax
 
     tableau = diffrax.Tsit5.tableau
-    stages = [slopes(time, y)]
-    for share, row in zip(tableau.c, tableau.a_lower, strict=True):
-        moves = _blend(row, [dy for dy, _ in stages], h)
-        stage = jax.lax.optimization_barrier([value + move for value, move in zip(y, moves, strict=True)])
-        stages.append(slopes(time + float(share) * h, stage))
-    dys, growths = zip(*stages, strict=True)
+    rows = np.array([np.pad(row, (0, 7 - len(row))) for row in [np.zeros(0), *tableau.a_lower]])
+
+    def stage(saved: Arrays, constants: tuple[Any, ...]) -> tuple[Arrays, Arrays]:
+        i, share, row = constants
+        weights = jnp.unstack(h * row)[:6]
+        dy, growth = slopes(time + share * h, [u + _blend(weights, k) for u, k in zip(y, saved, strict=True)])
+        return [
+            jax.lax.dynamic_update_index_in_dim(k, du, i, 0) for k, du in zip(saved, dy, strict=True)
+        ], growth
+
+    blank = [jnp.zeros((7, *value.shape)) for value in y]
+    dys, growths = jax.lax.scan(stage, blank, (np.arange(7), np.array([0, *tableau.c]), rows))
     return Step(
-        stage,
-        _blend(tableau.b_sol, growths, h),
-        _blend(tableau.b_error, dys, h),
-        _blend(tableau.b_error, growths, h),
+        [u + h * _blend(tableau.b_sol, k) for u, k in zip(y, dys, strict=True)],
+        [h * _blend(tableau.b_sol, k) for k in growths],
+        [h * _blend(tableau.b_error, k) for k in dys],
+        [h * _blend(tableau.b_error, k) for k in growths],
     )
 
 

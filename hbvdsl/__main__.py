@@ -1,0 +1,3 @@
+from hbvdsl.cli.main import main
+
+main()

@@ -1,0 +1,64 @@
+"""The `hbvdsl` command."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from hbvdsl.cli import console
+from hbvdsl.cli.project import defaults_for
+from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning
+
+# Each is a function of the same name in a module of the same name.
+_COMMANDS = ["new", "compile", "simulate", "targets", "fit", "compare", "optimise", "r0", "demography", "bench", "fmt", "explain", "lsp"]
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for _name in _COMMANDS:
+    if importlib.util.find_spec(f"hbvdsl.cli.{_name}"):
+        app.command(_name)(getattr(importlib.import_module(f"hbvdsl.cli.{_name}"), _name))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(version("hbvdsl"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    context: typer.Context,
+    version: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version."),
+) -> None:
+    """A language and compiler for disease models."""
+    context.default_map = defaults_for(context)
+
+
+def _show_warning(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+    console.show(message.args[0] if isinstance(message, HbvWarning) else f"warning: {message}")
+
+
+def main(args: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("always", HbvWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        try:
+            app(args, prog_name="hbvdsl")
+        except HbvError as failure:
+            for diagnostic in failure.diagnostics:
+                console.show(diagnostic)
+            sys.exit(2)
+        except OSError as failure:
+            console.show(
+                Diagnostic("E0709", f"{failure.filename or 'a file'}: {failure.strerror or failure}")
+            )
+            sys.exit(2)

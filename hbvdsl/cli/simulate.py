@@ -1,0 +1,80 @@
+"""`hbvdsl simulate`."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+
+from hbvdsl.cli import console, options, tables
+from hbvdsl.diagnostics import error
+
+_MOST_TIMES = 100_000
+
+
+def simulate(
+    spec: options.Spec = None,
+    times: Annotated[
+        str | None, typer.Option(help="Times such as 0,30,120, or a range such as 0:120:7.")
+    ] = None,
+    by: Annotated[str | None, typer.Option(help="Axes to split the results by, such as sex,age.")] = None,
+    out: options.OutFile = None,
+    settings: options.Set = None,
+    params: options.Params = None,
+    data: options.Data = None,
+    scenario: options.Scenario = None,
+    seed: options.Seed = 0,
+    device: options.Device = None,
+    solver: options.Solver = None,
+    solver_tolerance: options.SolverTolerance = None,
+) -> None:
+    """Run the model, and write every compartment and output."""
+    tables.check_destination(out)
+    model = options.open_model(
+        spec,
+        data=data,
+        settings=settings,
+        scenario=scenario,
+        device=device,
+        solver=solver,
+        solver_tolerance=solver_tolerance,
+    )
+    axes = list(dict.fromkeys(name.strip() for name in by.split(","))) if by else []
+    with console.progress("Simulating") as advance:
+        results = model.simulate(
+            None if times is None else _times(times), params, by=axes, seed=seed, progress=advance
+        )
+    tables.emit(out, ["draw", "scenario", "time", *axes, "name", "value"], _rows(results, axes))
+
+
+def _times(text: str) -> list[float]:
+    times: list[float] = []
+    for item in text.split(","):
+        first, *rest = (options.number(part, "`--times`") for part in item.split(":"))
+        last, step = (*rest, 1.0)[:2] if rest else (first, 1.0)
+        if len(rest) > 2 or not step > 0 or not 0 <= (last - first) / step <= _MOST_TIMES:
+            raise error("E0705", f"`{item}` is not a usable range of times", hint="write first:last:step")
+        times += [round(first + i * step, 12) for i in range(int((last - first) / step + 1e-9) + 1)]
+    return times
+
+
+def _plain(label: Any) -> Any:
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def _rows(results: Any, axes: list[str]) -> Iterator[list[Any]]:
+    labels = {axis: [_plain(label) for label in results[axis].values.tolist()] for axis in ["time", *axes]}
+    series = [
+        (
+            name,
+            values.values,
+            list(itertools.product(*(labels[a] if a in values.dims else [""] for a in axes))),
+        )
+        for name, values in results.items()
+    ]
+    for (d, draw), (t, time) in itertools.product(
+        enumerate(results.draw.values.tolist()), enumerate(labels["time"])
+    ):
+        for name, values, strata in series:
+            for stratum, value in zip(strata, values[d, t].ravel().tolist(), strict=True):
+                yield [draw, results.attrs["scenario"], time, *stratum, name, value]

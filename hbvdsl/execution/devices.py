@@ -1,0 +1,21 @@
+"""Chooses where to compute."""
+
+from __future__ import annotations
+
+from hbvdsl.diagnostics import error
+
+
+def use_device(kind: str | None) -> None:
+    """None leaves the choice to JAX, which takes a GPU if there is one."""
+    if kind is None:
+        return
+    if kind not in ("cpu", "gpu"):
+        raise error("E0901", f"there is no device `{kind}`", hint="choose `cpu` or `gpu`")
+    import jax
+
+    try:
+        jax.config.update("jax_default_device", jax.devices(kind)[0])
+    except RuntimeError:
+        raise error(
+            "E0901", "no GPU was found", hint="install the `cuda` extra, or use `--device cpu`"
+        ) from None
