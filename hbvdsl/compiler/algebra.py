@@ -75,14 +75,21 @@ def regrouped(expr: Expr) -> Expr:
         return expr
     parts = []
     for factors, weight in terms_of(expr, Level(expr.level - 1)).items():
-        parts.append(product([regrouped(weight), *factors]) if factors else weight)
+        parts.append(product([_by_cell(regrouped(weight), factors), *factors]) if factors else weight)
     if expr.level == Level.STATE:
         return build.widen(build.add(*parts), expr.axes)
     # What does not change with time is added last, so that the rest can be shared between compartments.
     pieces = [term for part in parts for term in _addends(part)]
     changing = sorted((term for term in pieces if term.level > Level.PARAM), key=lambda term: term.level)
     fixed = [term for term in pieces if term.level <= Level.PARAM]
-    return build.widen(build.add(build.add(*changing), build.add(*fixed)), expr.axes)
+    return build.widen(build.add(build.add(*changing), build.widen(build.add(*fixed), expr.axes)), expr.axes)
+
+
+def _by_cell(weight: Expr, factors: tuple[Expr, ...]) -> Expr:
+    """Gives each cell of a state its own copy of a rate, so that the reverse pass sums over cells once a run."""
+    if weight.level != Level.PARAM or any(factor.level != Level.STATE for factor in factors):
+        return weight
+    return build.widen(weight, [axis for factor in factors for axis in factor.axes])
 
 
 def _addends(expr: Expr) -> list[Expr]:

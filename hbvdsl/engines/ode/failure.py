@@ -9,6 +9,7 @@ import numpy as np
 
 from hbvdsl.compiler.system import System, changes
 from hbvdsl.diagnostics import Diagnostic
+from hbvdsl.engines.ode.layout import Layout
 from hbvdsl.engines.ode.outcome import NEGATIVE, TOO_MANY_STEPS, Ending
 from hbvdsl.engines.ode.timeline import FIRST_ACTION, RESTART
 from hbvdsl.ir import build
@@ -38,7 +39,8 @@ def explain_ending(
 ) -> Diagnostic:
     time = float(ending.time)
     when = f"at time {time:.6g}"
-    y = dict(zip(system.slopes, map(np.asarray, ending.y), strict=True))
+    states = Layout(list(system.slopes)).states
+    y = dict(zip(states, (value for stack in ending.y for value in np.asarray(stack)), strict=True))
     negative = ending.status == NEGATIVE
     code, fault = ("E0601", "is negative") if negative else ("E0602", "is not a finite number")
     if ending.action >= RESTART:
@@ -98,6 +100,6 @@ def explain_ending(
 
 def explain_unsettled(program: Program, system: System, drift: Any) -> Diagnostic:
     assert program.equilibrium is not None
-    name = list(system.slopes)[int(np.argmax(drift))].value
+    name = Layout(list(system.slopes)).states[int(np.argmax(drift))].value
     message = f"the start has not settled: `{name}` still changed by {float(np.max(drift)):.2%} in the last tenth of the time"
     return Diagnostic("E0604", message, program.equilibrium.span, "allow longer with `within`")

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from hbvdsl.engines.ode.field import Arrays, Field, Scalar, Steady
+from hbvdsl.engines.ode.field import Field, Scalar, Steady
+from hbvdsl.engines.ode.layout import Arrays
 from hbvdsl.engines.ode.outcome import (
     NEGATIVE,
     NOT_FINITE,
@@ -24,7 +25,7 @@ from hbvdsl.engines.ode.outcome import (
     Solution,
     is_negative,
     spoilt,
-    sum_of_squares,
+    squares,
 )
 from hbvdsl.engines.ode.steppers import Step, Stepper
 from hbvdsl.engines.ode.timeline import NOTHING, RESTART, Stops
@@ -90,23 +91,18 @@ class FastSolver:
         y: Arrays,
     ) -> Step:
         slopes = functools.partial(self.field.slopes, values, active, passive)
-        return self.stepper.step(slopes, start + shares[0] * (end - start), shares[1] * (end - start), y)
+        return self.stepper.step(self.field, slopes, start + shares[0] * (end - start), shares[1] * (end - start), y)
 
-    def _error(self, step: Step, totals: Arrays, size: Scalar) -> tuple[Scalar, Scalar]:
-        """The error of the worst compartment as a multiple of what is allowed, and the population's new size."""
-        watched = self.field.watched
-        values = [*step.y, *(totals[i] + step.growth[i] for i in watched)]
-        errors = [*step.y_error, *(step.growth_error[i] for i in watched)]
-        squares = [
-            (sum_of_squares(value), sum_of_squares(error))
-            for value, error in zip(values, errors, strict=True)
-        ]
-        size = jnp.sqrt(sum((square for square, _ in squares[: len(step.y)]), jnp.zeros(())))
-        floor = (self.field.floor * size) ** 2 + 1e-30
-        worst = functools.reduce(
-            jnp.maximum, [error / (value + floor) for value, error in squares], jnp.zeros(())
-        )
-        return jnp.sqrt(worst) / self.tolerance, size
+    def _error(self, step: Step, totals: Arrays) -> tuple[Scalar, Scalar]:
+        """The error of the worst compartment or total, as a multiple of what is allowed, and the state's size."""
+        count = len(self.field.timed_stacks)
+        others = [(total + more)[None] for total, more in zip(totals[count:], step.growth[count:], strict=True)]
+        sizes = [squares(value) for value in [*step.y, *others]]
+        errors = [squares(error) for error in [*step.y_error, *(error[None] for error in step.growth_error)]]
+        whole = sum((size.sum() for size in sizes[: len(step.y)]), jnp.zeros(()))
+        floor = self.field.floor**2 * whole + 1e-30
+        ratios = [(error / (size + floor)).max() for size, error in zip(sizes, errors, strict=True)]
+        return jnp.sqrt(functools.reduce(jnp.maximum, ratios, jnp.zeros(()))) / self.tolerance, jnp.sqrt(whole)
 
     def _advance(self, values: Arrays, stop: Stops, loop: _Loop, limit: int) -> _Loop:
         active, passive = self.field.pieces(values, stop.piece)
@@ -124,7 +120,7 @@ class FastSolver:
                 Tape(loop.y, shares),
             )
             step = self._step(values, active, passive, stop.start, stop.end, shares, loop.y)
-            error, size = self._error(step, loop.totals, loop.size)
+            error, size = self._error(step, loop.totals)
             size = jnp.maximum(size, loop.size)
             negative = is_negative(step.y, size, self.tolerance)
             h = shares[1] * length

@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, Int
 
 from hbvdsl.compiler.algebra import frontier
 from hbvdsl.compiler.system import Action, System
+from hbvdsl.engines.ode.layout import Arrays, Layout
 from hbvdsl.engines.ode.timeline import nudged
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr, Level, names_in, walk
 
-Arrays = list[Float[Array, "..."]]
 Scalar = Float[Array, ""]
 
 
@@ -26,33 +26,35 @@ class Steady(NamedTuple):
     """What is fixed for a whole run: values that depend on parameters, and each segment's starting state."""
 
     values: Arrays
-    starts: list[Float[Array, "segment *strata"]]
+    starts: list[Float[Array, "segment compartment *strata"]]
 
 
 class Field:
+    """The state is a list of stacks. The running totals are a list too: first person-time, stacked as the state
+    is, and then the other totals, one by one.
+    """
+
     def __init__(self, system: System, frozen_until: float | None = None, floor: float = 1e-9) -> None:
         """Time stands still before `frozen_until`. A compartment under `floor` of everyone counts as empty."""
-        self.system = system
-        self.floor = floor
-        self._frozen_until = frozen_until
-        self.states, self.totals = list(system.slopes), list(system.totals)
-        slopes = [*system.slopes.values(), *system.totals.values()]
+        self.system, self.floor, self._frozen_until = system, floor, frozen_until
+        self.layout = Layout(list(system.slopes))
+        self.states = self.layout.states
+        self._person_time = {slope: total for total, slope in system.totals.items() if slope.op == "state"}
+        self.timed_stacks = [i for i, stack in enumerate(self.layout.stacks) if self._person_time.keys() & stack]
+        self._others = [total for total, slope in system.totals.items() if slope.op != "state"]
+        self._slopes = [*(system.slopes[s] for s in self.states), *(system.totals[t] for t in self._others)]
         updates = [value for action in system.actions for step in action.steps for value in step.values()]
-        pieces = frontier([*slopes, *system.exits], Level.PIECE)
+        self._steady = frontier([*self._slopes, *system.exits, *updates], Level.PARAM)
+        pieces = frontier([*self._slopes, *system.exits], Level.PIECE)
         # Only what depends on parameters needs a gradient.
         self._active = [expr for expr in pieces if names_in([expr], "param")]
         self._passive = [expr for expr in pieces if expr not in self._active]
         self._switches = [
-            e for e in walk(self._active) if e.op in ("lt", "le", "eq", "lookup") and e.level == Level.PIECE
+            expr
+            for expr in walk(self._active)
+            if expr.op in ("lt", "le", "eq", "lookup") and expr.level == Level.PIECE and names_in([expr], "param")
         ]
-        self._switches = [expr for expr in self._switches if names_in([expr], "param")]
         self._switch_inputs = frontier(self._switches, Level.PARAM)
-        self._steady = frontier([*slopes, *system.exits, *updates], Level.PARAM)
-        # A total of states is as accurate as they are. Others need watching themselves.
-        self.watched = [
-            i for i, slope in enumerate(system.totals.values())
-            if not self.states or any(e is build.TIME for e in walk([slope])) or slope.level > Level.PARAM and slope.op != "state"
-        ]  # fmt: skip
 
     def steady(self, parameters: Values) -> Arrays:
         values = evaluate(self._steady, parameters)
@@ -61,14 +63,21 @@ class Field:
         return values
 
     def zero_totals(self) -> Arrays:
-        return [jnp.zeros(shape_of(total.axes)) for total in self.totals]
+        stacks = [self.layout.stacks[i] for i in self.timed_stacks]
+        shapes = [(len(stack), *shape_of(stack[0].axes)) for stack in stacks]
+        return [jnp.zeros(shape) for shape in [*shapes, *(shape_of(total.axes) for total in self._others)]]
+
+    def named_totals(self, series: list[Float[Array, "stop ..."]]) -> dict[Expr, Float[Array, "stop *strata"]]:
+        count = len(self.timed_stacks)
+        states = [state for i in self.timed_stacks for state in self.layout.stacks[i]]
+        lived = dict(zip(states, self.layout.unpack(series[:count], axis=1), strict=True))
+        named = {total: lived[state] for state, total in self._person_time.items()}
+        return named | dict(zip(self._others, series[count:], strict=True))
 
     def _clock(self, time: Scalar, margin: float = 0.0) -> Scalar:
-        return (
-            time
-            if self._frozen_until is None
-            else jnp.where(time > self._frozen_until, time, self._frozen_until + margin)
-        )
+        if self._frozen_until is None:
+            return time
+        return jnp.where(time > self._frozen_until, time, self._frozen_until + margin)
 
     def pieces(self, steady: Arrays, middle: Scalar) -> tuple[Arrays, Arrays]:
         """What is fixed between two stops: first the values that depend on parameters, then the rest."""
@@ -80,52 +89,32 @@ class Field:
 
     def _known(self, steady: Arrays, active: Arrays, passive: Arrays, time: Scalar) -> dict[Expr, Array]:
         known = dict(zip(self._steady, steady, strict=False))
-        return known | dict(
-            zip(
-                [*self._active, *self._passive, build.TIME],
-                [*active, *passive, self._clock(time)],
-                strict=True,
-            )
-        )
+        known |= zip([*self._active, *self._passive], [*active, *passive], strict=True)
+        return known | {build.TIME: self._clock(time)}
 
-    def slopes(
-        self, steady: Arrays, active: Arrays, passive: Arrays, time: Scalar, y: Arrays
-    ) -> tuple[Arrays, Arrays]:
-        """How fast the states change, and how fast the running totals grow."""
+    def slopes(self, steady: Arrays, active: Arrays, passive: Arrays, time: Scalar, y: Arrays) -> tuple[Arrays, Arrays]:
+        """From unpacked states: how fast each changes, and how fast the totals other than person-time grow."""
         known = self._known(steady, active, passive, time) | dict(zip(self.states, y, strict=True))
-        values = evaluate([*self.system.slopes.values(), *self.system.totals.values()], known)
+        values = evaluate(self._slopes, known)
         return values[: len(y)], values[len(y) :]
 
     def fastest_exit(self, steady: Arrays, active: Arrays, passive: Arrays, time: Scalar) -> Scalar:
-        rates = evaluate(self.system.exits, self._known(steady, active, passive, time))
-        return (
-            functools.reduce(jnp.maximum, rates, jnp.zeros(())).max()
-            if _broadcastable(rates)
-            else jnp.max(jnp.array([r.max() for r in rates]))
-        )
+        by_shape: dict[tuple[int, ...], Arrays] = {}
+        for rate in evaluate(self.system.exits, self._known(steady, active, passive, time)):
+            by_shape.setdefault(rate.shape, []).append(rate)
+        peaks = [functools.reduce(jnp.maximum, rates).max() for rates in by_shape.values()]
+        return functools.reduce(jnp.maximum, peaks, jnp.zeros(()))
 
     def act(
-        self,
-        steady: Steady,
-        action: Int[Array, ""],
-        segment: Int[Array, ""],
-        time: Scalar,
-        y: Arrays,
-        totals: Arrays,
+        self, steady: Steady, action: Int[Array, ""], segment: Int[Array, ""], time: Scalar, y: Arrays, totals: Arrays
     ) -> tuple[Arrays, Arrays]:
         def happen(event: Action) -> tuple[Arrays, Arrays]:
+            count = len(self.timed_stacks)
             known = dict(zip(self._steady, steady.values, strict=False)) | {build.TIME: time}
-            known |= zip([*self.states, *self.totals], [*y, *totals], strict=True)
+            known |= zip([*self.states, *self._others], [*self.layout.unpack(y), *totals[count:]], strict=True)
             for step in event.steps:
                 known |= zip(step, evaluate(step.values(), known), strict=True)
-            return [known[state] for state in self.states], [known[total] for total in self.totals]
+            return self.layout.pack_known(known), [*totals[:count], *(known[total] for total in self._others)]
 
         branches = [lambda: (y, totals), lambda: ([start[segment] for start in steady.starts], totals)]
-        return jax.lax.switch(
-            action, [*branches, *(functools.partial(happen, event) for event in self.system.actions)]
-        )
-
-
-def _broadcastable(arrays: Arrays) -> bool:
-    longest = max((array.shape for array in arrays), key=len, default=())
-    return all(array.shape == longest[len(longest) - array.ndim :] for array in arrays)
+        return jax.lax.switch(action, [*branches, *(functools.partial(happen, e) for e in self.system.actions)])

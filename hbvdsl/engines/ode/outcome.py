@@ -1,14 +1,16 @@
-"""What a solver gives back."""
+"""What a solver gives back, and the checks that decide its status."""
 
 from __future__ import annotations
 
-import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbvdsl.engines.ode.field import Arrays, Scalar
+from hbvdsl.engines.ode.field import Scalar
+from hbvdsl.engines.ode.layout import Arrays
 
 OK, NEGATIVE, NOT_FINITE, TOO_MANY_STEPS, UNSETTLED = range(5)
 
@@ -24,31 +26,24 @@ class Ending(NamedTuple):
 
 
 class Solution(NamedTuple):
-    y: list[Float[Array, "stop *strata"]]
-    totals: list[Float[Array, "stop *strata"]]
+    y: list[Float[Array, "stop compartment *strata"]]
+    totals: list[Float[Array, "stop ..."]]
     ending: Ending
 
 
-def lowest(y: Arrays) -> Scalar:
-    by_shape: dict[tuple[int, ...], Arrays] = {}
-    for value in y:
-        by_shape.setdefault(value.shape, []).append(value)
-    return functools.reduce(
-        jnp.minimum, [functools.reduce(jnp.minimum, same).min() for same in by_shape.values()], jnp.zeros(())
-    )
+def squares(stack: Float[Array, "compartment *strata"]) -> Float[Array, " compartment"]:
+    """Each compartment's sum of squares, as a product, since XLA does not vectorise sums."""
+    cells = math.prod(stack.shape[1:])
+    return jnp.square(stack).reshape(-1, cells) @ np.ones(cells) if stack.ndim > 1 else jnp.square(stack)
+
+
+def size_of(y: Arrays) -> Scalar:
+    return jnp.sqrt(sum((squares(stack).sum() for stack in y), jnp.zeros(())))
 
 
 def is_negative(y: Arrays, size: Scalar, tolerance: float) -> Bool[Array, ""]:
     """Further below zero than the solver's own error could explain, in a population of about `size`."""
-    return lowest(y) < -min(10 * tolerance, 1e-5) * size
-
-
-def sum_of_squares(value: Float[Array, "*strata"]) -> Scalar:
-    return jnp.vdot(value, value) if value.ndim else value * value
-
-
-def size_of(y: Arrays) -> Scalar:
-    return jnp.sqrt(sum(map(sum_of_squares, y), jnp.zeros(())))
+    return size_of([jnp.where(stack < 0, stack, 0.0) for stack in y]) > min(10 * tolerance, 1e-5) * size
 
 
 def spoilt(y: Arrays, tolerance: float) -> Int[Array, ""]:

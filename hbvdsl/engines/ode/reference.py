@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from hbvdsl.engines.ode.field import Arrays, Field, Scalar, Steady
+from hbvdsl.engines.ode.field import Field, Scalar, Steady
+from hbvdsl.engines.ode.layout import Arrays
 from hbvdsl.engines.ode.outcome import (
     NEGATIVE,
     NOT_FINITE,
@@ -37,7 +38,9 @@ class DiffraxSolver:
 
         def slopes(share: Any, state: tuple[Arrays, Arrays], args: Any) -> Any:
             *steady, start, length, unit = args
-            rates = self.field.slopes(*steady, start + share * length, [value * unit for value in state[0]])
+            y, layout = [value * unit for value in state[0]], self.field.layout
+            dy, growth = self.field.slopes(*steady, start + share * length, layout.unpack(y))
+            rates = (layout.pack(dy), [*(y[i] for i in self.field.timed_stacks), *growth])
             return jax.tree.map(lambda rate: rate * (length / unit), rates)
 
         def turned_negative(t: Any, y: tuple[Arrays, Arrays], args: Any, **kwargs: Any) -> Array:

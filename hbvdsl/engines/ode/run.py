@@ -18,7 +18,6 @@ from hbvdsl.engines.ode.outcome import Ending
 from hbvdsl.engines.ode.steppers import SSP, TSIT5
 from hbvdsl.engines.ode.timeline import Segment, Timeline
 from hbvdsl.engines.readout import Request, answer
-from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.windows import Window
 
@@ -76,14 +75,11 @@ class Run:
 
     def solve(self, parameters: Values, starts: Sequence[Values]) -> Result:
         """`starts` gives each segment's states. Those that it leaves out are empty."""
-        stacked = [
-            jnp.stack([start.get(state, jnp.zeros(shape_of(state.axes))) for start in starts])
-            for state in self.field.states
-        ]
+        layout = self.field.layout
+        stacked = [jnp.stack(each) for each in zip(*map(layout.pack_known, starts), strict=True)]
         stops, locate = self.timeline.arrange(parameters)
         solution = self._solver().solve(Steady(self.field.steady(parameters), stacked), stops)
-        states = dict(zip(self.field.states, solution.y, strict=True))
-        totals = dict(zip(self.field.totals, solution.totals, strict=True))
+        states = dict(zip(layout.states, layout.unpack(solution.y, axis=1), strict=True))
         requests = list(self._requests.values())
-        answers = answer(requests, states | totals, locate, parameters)
+        answers = answer(requests, states | self.field.named_totals(solution.totals), locate, parameters)
         return Result(list(zip(requests, answers, strict=True)), solution.ending, states, locate)

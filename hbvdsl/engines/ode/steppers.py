@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hbvdsl.engines.ode.field import Arrays, Scalar
+from hbvdsl.engines.ode.field import Field, Scalar
+from hbvdsl.engines.ode.layout import Arrays
 
 Slopes = Callable[[Scalar, Arrays], tuple[Arrays, Arrays]]
 
@@ -23,6 +24,7 @@ class Step(NamedTuple):
     y: Arrays
     growth: Arrays
     y_error: Arrays
+    # Person-time is as accurate as the state, so this covers the other totals only.
     growth_error: Arrays
 
 
@@ -30,7 +32,7 @@ class Step(NamedTuple):
 class Stepper:
     """`reach` is the largest step that is stable, as a multiple of the mean stay in a compartment."""
 
-    step: Callable[[Slopes, Scalar, Scalar, Arrays], Step]
+    step: Callable[[Field, Slopes, Scalar, Scalar, Arrays], Step]
     error_order: int
     reach: float
 
@@ -51,43 +53,34 @@ _SSP_END = np.array([-0.5, 0, 0, 0, 0, 0.9, 0, 0, 0, 0])
 _SSP_THIRD_END = np.eye(10)[0] + 6 * (np.roll(_SSP_THIRD_ORDER, 1) - _SSP_THIRD_ORDER)
 
 
-def _ssp_step(slopes: Slopes, time: Scalar, h: Scalar, y: Arrays) -> Step:
+def _ssp_step(field: Field, slopes: Slopes, time: Scalar, h: Scalar, y: Arrays) -> Step:
     """Ketcheson's (2008) SSPRK(10,4), with a third-order estimate from Fekete, Conde and Shadid (2022).
 
     Each stage is a plain Euler step of h/6, so it costs one pass over the state. Ten stages buy a step five
     times as long as the classical RK4's four, where stability is the limit, as it is with ageing and fast exits.
     It is not an implicit method, and a very stiff model still needs one.
     """
-    counts_people: list[int | None] = []
+    layout = field.layout
 
     def euler(stage: Arrays, constants: tuple[Scalar, Scalar]) -> tuple[Arrays, Any]:
         share, pull = constants
-        dy, growth = slopes(time + share * h, stage)
-        # Person-time grows by the stage itself, which is being saved already.
-        counts_people[:] = [
-            next((i for i, value in enumerate(stage) if value is each), None) for each in growth
-        ]
-        others = [each for each, i in zip(growth, counts_people, strict=True) if i is None]
-        moved = [(1 - pull) * (u + h / 6 * du) + pull * u0 for u, du, u0 in zip(stage, dy, y, strict=True)]
-        return moved, (stage, others)
+        states = layout.unpack(stage)
+        dy, growth = slopes(time + share * h, states)
+        pairs = zip(states, dy, layout.unpack(y), strict=True)
+        moved = [(1 - pull) * (u + h / 6 * du) + pull * start for u, du, start in pairs]
+        return layout.pack(moved), (stage, growth)
 
-    last, (stages, others) = jax.lax.scan(
-        jax.checkpoint(euler, prevent_cse=False), y, (_SSP_TIMES, _SSP_PULL)
-    )
-    rest = iter(others)
-    growths = [next(rest) if i is None else stages[i] for i in counts_people]
+    last, (stages, growths) = jax.lax.scan(jax.checkpoint(euler, prevent_cse=False), y, (_SSP_TIMES, _SSP_PULL))
+    ends = list(zip(stages, last, strict=True))
     return Step(
-        [_blend(_SSP_END, saved) + 0.6 * value for saved, value in zip(stages, last, strict=True)],
-        [h / 10 * _blend([1.0] * 10, saved) for saved in growths],
-        [
-            _blend(_SSP_END - _SSP_THIRD_END, saved) + 0.6 * value
-            for saved, value in zip(stages, last, strict=True)
-        ],
+        [_blend(_SSP_END, saved) + 0.6 * value for saved, value in ends],
+        [h / 10 * _blend([1.0] * 10, saved) for saved in [*(stages[i] for i in field.timed_stacks), *growths]],
+        [_blend(_SSP_END - _SSP_THIRD_END, saved) + 0.6 * value for saved, value in ends],
         [h * _blend(0.1 - _SSP_THIRD_ORDER, saved) for saved in growths],
     )
 
 
-def _tsit5_step(slopes: Slopes, time: Scalar, h: Scalar, y: Arrays) -> Step:
+def _tsit5_step(field: Field, slopes: Slopes, time: Scalar, h: Scalar, y: Arrays) -> Step:
     """Tsitouras's 5(4) pair, with diffrax's coefficients. It is the better choice where accuracy is the limit."""
     import diffrax
 
@@ -97,10 +90,11 @@ def _tsit5_step(slopes: Slopes, time: Scalar, h: Scalar, y: Arrays) -> Step:
     def stage(saved: Arrays, constants: tuple[Any, ...]) -> tuple[Arrays, Arrays]:
         i, share, row = constants
         weights = jnp.unstack(h * row)[:6]
-        dy, growth = slopes(time + share * h, [u + _blend(weights, k) for u, k in zip(y, saved, strict=True)])
-        return [
-            jax.lax.dynamic_update_index_in_dim(k, du, i, 0) for k, du in zip(saved, dy, strict=True)
-        ], growth
+        states = [u + _blend(weights, k) for u, k in zip(y, saved, strict=True)]
+        dy, growth = slopes(time + share * h, field.layout.unpack(states))
+        pairs = zip(saved, field.layout.pack(dy), strict=True)
+        lived = [states[j] for j in field.timed_stacks]
+        return [jax.lax.dynamic_update_index_in_dim(k, du, i, 0) for k, du in pairs], [*lived, *growth]
 
     blank = [jnp.zeros((7, *value.shape)) for value in y]
     dys, growths = jax.lax.scan(stage, blank, (np.arange(7), np.array([0, *tableau.c]), rows))
@@ -108,7 +102,7 @@ def _tsit5_step(slopes: Slopes, time: Scalar, h: Scalar, y: Arrays) -> Step:
         [u + h * _blend(tableau.b_sol, k) for u, k in zip(y, dys, strict=True)],
         [h * _blend(tableau.b_sol, k) for k in growths],
         [h * _blend(tableau.b_error, k) for k in dys],
-        [h * _blend(tableau.b_error, k) for k in growths],
+        [h * _blend(tableau.b_error, k) for k in growths[len(field.timed_stacks) :]],
     )
 
 
