@@ -69,20 +69,26 @@ def answer(
     for axes in dict.fromkeys(request.expr.axes for request in requests):
         # One product for all measures with the same axes compiles much faster than one for each.
         alike = [i for i, request in enumerate(requests) if request.expr.axes == axes]
-        columns = {each: n for n, each in enumerate(dict.fromkeys(s for i in alike for s in requests[i].strata))}
+        columns = {
+            each: n for n, each in enumerate(dict.fromkeys(s for i in alike for s in requests[i].strata))
+        }
         masks = np.array([mask_over(strata, axes).ravel() for strata in columns]).T
         sums = (jnp.concatenate([series[i] for i in alike]) @ masks).ravel()
         cells, row = [], 0
         for request in (requests[i] for i in alike):
             rows_used = np.arange(row, row := row + len(request.periods))
             cells.append((rows_used[:, None] * len(columns) + [columns[s] for s in request.strata]).ravel())
-        answers |= zip(alike, jax.lax.split(sums[np.concatenate(cells)], [len(c) for c in cells]), strict=True)
+        answers |= zip(
+            alike, jax.lax.split(sums[np.concatenate(cells)], [len(c) for c in cells]), strict=True
+        )
     return [answers[i].reshape(len(request.periods), -1) for i, request in enumerate(requests)]
 
 
 def _series(request: Request, leaves: Values, known: Values) -> Float[Array, "period cell"]:
     def at(time: Array, states: list[Array]) -> Array:
-        return evaluate([request.expr], {**known, build.TIME: time, **dict(zip(leaves, states, strict=True))})[0]
+        return evaluate(
+            [request.expr], {**known, build.TIME: time, **dict(zip(leaves, states, strict=True))}
+        )[0]
 
     values = jax.vmap(at)(jnp.array([period[2] for period in request.periods], float), list(leaves.values()))
     return values.reshape(len(request.periods), -1)

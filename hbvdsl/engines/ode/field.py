@@ -40,7 +40,9 @@ class Field:
         self.layout = Layout(list(system.slopes))
         self.states = self.layout.states
         self._person_time = {slope: total for total, slope in system.totals.items() if slope.op == "state"}
-        self.timed_stacks = [i for i, stack in enumerate(self.layout.stacks) if self._person_time.keys() & stack]
+        self.timed_stacks = [
+            i for i, stack in enumerate(self.layout.stacks) if self._person_time.keys() & stack
+        ]
         self._others = [total for total, slope in system.totals.items() if slope.op != "state"]
         self._slopes = [*(system.slopes[s] for s in self.states), *(system.totals[t] for t in self._others)]
         updates = [value for action in system.actions for step in action.steps for value in step.values()]
@@ -52,7 +54,9 @@ class Field:
         self._switches = [
             expr
             for expr in walk(self._active)
-            if expr.op in ("lt", "le", "eq", "lookup") and expr.level == Level.PIECE and names_in([expr], "param")
+            if expr.op in ("lt", "le", "eq", "lookup")
+            and expr.level == Level.PIECE
+            and names_in([expr], "param")
         ]
         self._switch_inputs = frontier(self._switches, Level.PARAM)
 
@@ -67,7 +71,9 @@ class Field:
         shapes = [(len(stack), *shape_of(stack[0].axes)) for stack in stacks]
         return [jnp.zeros(shape) for shape in [*shapes, *(shape_of(total.axes) for total in self._others)]]
 
-    def named_totals(self, series: list[Float[Array, "stop ..."]]) -> dict[Expr, Float[Array, "stop *strata"]]:
+    def named_totals(
+        self, series: list[Float[Array, "stop ..."]]
+    ) -> dict[Expr, Float[Array, "stop *strata"]]:
         count = len(self.timed_stacks)
         states = [state for i in self.timed_stacks for state in self.layout.stacks[i]]
         lived = dict(zip(states, self.layout.unpack(series[:count], axis=1), strict=True))
@@ -92,7 +98,9 @@ class Field:
         known |= zip([*self._active, *self._passive], [*active, *passive], strict=True)
         return known | {build.TIME: self._clock(time)}
 
-    def slopes(self, steady: Arrays, active: Arrays, passive: Arrays, time: Scalar, y: Arrays) -> tuple[Arrays, Arrays]:
+    def slopes(
+        self, steady: Arrays, active: Arrays, passive: Arrays, time: Scalar, y: Arrays
+    ) -> tuple[Arrays, Arrays]:
         """From unpacked states: how fast each changes, and how fast the totals other than person-time grow."""
         known = self._known(steady, active, passive, time) | dict(zip(self.states, y, strict=True))
         values = evaluate(self._slopes, known)
@@ -106,15 +114,25 @@ class Field:
         return functools.reduce(jnp.maximum, peaks, jnp.zeros(()))
 
     def act(
-        self, steady: Steady, action: Int[Array, ""], segment: Int[Array, ""], time: Scalar, y: Arrays, totals: Arrays
+        self,
+        steady: Steady,
+        action: Int[Array, ""],
+        segment: Int[Array, ""],
+        time: Scalar,
+        y: Arrays,
+        totals: Arrays,
     ) -> tuple[Arrays, Arrays]:
         def happen(event: Action) -> tuple[Arrays, Arrays]:
             count = len(self.timed_stacks)
             known = dict(zip(self._steady, steady.values, strict=False)) | {build.TIME: time}
-            known |= zip([*self.states, *self._others], [*self.layout.unpack(y), *totals[count:]], strict=True)
+            known |= zip(
+                [*self.states, *self._others], [*self.layout.unpack(y), *totals[count:]], strict=True
+            )
             for step in event.steps:
                 known |= zip(step, evaluate(step.values(), known), strict=True)
             return self.layout.pack_known(known), [*totals[:count], *(known[total] for total in self._others)]
 
         branches = [lambda: (y, totals), lambda: ([start[segment] for start in steady.starts], totals)]
-        return jax.lax.switch(action, [*branches, *(functools.partial(happen, e) for e in self.system.actions)])
+        return jax.lax.switch(
+            action, [*branches, *(functools.partial(happen, e) for e in self.system.actions)]
+        )

@@ -15,8 +15,10 @@ from hbvdsl.compiler.system import System
 from hbvdsl.engines.ode.fast import FastSolver
 from hbvdsl.engines.ode.field import Field, Steady
 from hbvdsl.engines.ode.outcome import Ending
-from hbvdsl.engines.ode.steppers import SSP, TSIT5
+from hbvdsl.engines.ode.reference import DiffraxSolver
+from hbvdsl.engines.ode.ssp import Ssp
 from hbvdsl.engines.ode.timeline import Segment, Timeline
+from hbvdsl.engines.ode.tsit5 import Tsit5
 from hbvdsl.engines.readout import Request, answer
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.windows import Window
@@ -31,7 +33,7 @@ class Accuracy:
 
     solver: str = "fast"
     tolerance: float = 1e-7
-    max_steps: int = 50_000
+    max_steps: int = 20_000
 
 
 @dataclass(frozen=True)
@@ -67,10 +69,12 @@ class Run:
         solver, tolerance, max_steps = self.accuracy.solver, self.accuracy.tolerance, self.accuracy.max_steps
         if solver == "fast" or not self.field.states:
             return FastSolver(
-                self.field, SSP if tolerance > _LOOSE else TSIT5, tolerance, max_steps, self.timeline.moves
+                self.field,
+                (Ssp if tolerance > _LOOSE else Tsit5)(self.field),
+                tolerance,
+                max_steps,
+                self.timeline.moves,
             )
-        from hbvdsl.engines.ode.reference import DiffraxSolver
-
         return DiffraxSolver(self.field, solver == "implicit", tolerance, max_steps)
 
     def solve(self, parameters: Values, starts: Sequence[Values]) -> Result:
