@@ -1,0 +1,283 @@
+"""A model's equations and parameter table, as a LaTeX document in the names that its spec uses."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+
+from hbvdsl.analysis import scenarios
+from hbvdsl.analysis.loading import Declarations
+from hbvdsl.analysis.scope import Files, Scope
+from hbvdsl.export.latex import POWER, PRODUCT, Writer, indicator, number, symbol, text
+from hbvdsl.ir.axes import Axis
+from hbvdsl.ir.program import Compartment, Leg, Program
+from hbvdsl.syntax.tree import Node
+
+_PREAMBLE = r"""\documentclass[10pt]{article}
+\usepackage[a4paper,margin=2cm]{geometry}
+\usepackage{amsmath,longtable}
+\allowdisplaybreaks
+\setlength{\parindent}{0pt}
+\setlength{\parskip}{0.6em}
+\begin{document}"""
+_LINE_ROOM = 75
+
+
+def equations(program: Program, declarations: Declarations) -> str:
+    document = _Document(program, declarations)
+    sections = {
+        "Structure": document.structure(),
+        "Differential equations" if program.engine.name == "ode" else "Transitions": document.dynamics(),
+        "Definitions": document.definitions(),
+        "Starting values": document.starting_values(),
+        "Events": document.events(),
+        "Outputs": document.outputs(),
+        f"Scenario {program.scenario}": _aligned(document.changes),
+        "Parameters": document.parameters(),
+    }
+    parts = [_PREAMBLE, rf"\section*{{{text(program.title or program.name)}}}"]
+    for heading, content in sections.items():
+        if body := "\n\n".join(content):
+            parts.append(f"\\subsection*{{{text(heading)}}}\n{body}")
+    return "\n\n".join([*parts, "\\end{document}\n"])
+
+
+def _aligned(rows: Iterable[str]) -> Iterator[str]:
+    if body := " \\\\\n".join(rows):
+        yield f"\\begin{{align*}}\n{body}\n\\end{{align*}}"
+
+
+def _broken(terms: list[str]) -> str:
+    """Signed terms, on as many lines as they need."""
+    lines = [""]
+    for term in terms:
+        if lines[-1] and len(re.sub(r"\\[a-zA-Z]+|[{}_^ ]", "", lines[-1] + term)) > _LINE_ROOM - len(terms):
+            lines.append("")
+        lines[-1] += f" {term}"
+    return " \\\\\n  &\\quad ".join(lines).strip().removeprefix("+ ") or "0"
+
+
+def _names(names: Iterable[str]) -> str:
+    return ", ".join(f"${symbol(name)}$" for name in names)
+
+
+class _Document:
+    def __init__(self, program: Program, declarations: Declarations) -> None:
+        self.program, self.declared = program, declarations.copy()
+        self.renamed = {} if "t" in declarations.values else {"time": "t"}
+        self.write = Writer(self.renamed)
+        self.changes = list(self._apply_scenario())
+        self.statements = {
+            leg.parts[3].span: leg
+            for process in self.declared.processes.values()
+            for leg in process.descendants()
+            if leg.kind in ("leg", "move")
+        }
+
+    def _apply_scenario(self) -> Iterator[str]:
+        scope = Scope(self.declared.copy(), Files(None))
+        scope.clock = self.program.clock
+        nodes = self.declared.scenarios.values() if self.program.scenario else ()
+        for variant in (each for node in nodes for each in scenarios.variants_of(scope, node)):
+            if variant.name != self.program.scenario:
+                continue
+            self.renamed.update({name: repr(value) for name, value in variant.swept.names.items()})
+            for layer in variant.layers:
+                self.declared.add_layer(each for each in layer if each.kind not in ("setting", "without"))
+                for change in (each for each in layer if each.kind == "setting"):
+                    yield rf"{symbol(change.name)} &\text{{ becomes }} {self.write(change.parts[1])}"
+
+    def structure(self) -> Iterator[str]:
+        program, clock = self.program, self.program.clock
+        unit = f" {clock.unit}s" if clock.unit else ""
+        yield f"Time ${self.renamed.get('time', '')} $ runs from {clock.start:g} to {clock.end:g}{unit}."
+        for axes in dict.fromkeys(each.axes for each in program.compartments.values()):
+            names = _names(name for name, each in program.compartments.items() if each.axes == axes)
+            split = f", each split by {_names(axis.name for axis in axes)}" * bool(axes)
+            yield f"Compartments: {names}{split}."
+        for axis in program.axes.values():
+            yield f"${symbol(axis.name)}$: {_axis_text(axis)}."
+        if program.ageing and program.ageing.exact:
+            yield "Each time that one bin's width has passed, everyone moves up one bin."
+        if program.axes:
+            yield (
+                r"An equation holds in every stratum, and $\sum$ runs over all strata unless it says otherwise. "
+                r"$\mathbf{1}[\ldots]$ is 1 where its condition holds, and 0 elsewhere."
+            )
+        yield from _aligned(
+            f"{symbol(name)} &= {_broken([f'+ {symbol(member)}' for member in members])}"
+            for name, members in program.groups.items()
+        )
+
+    def dynamics(self) -> Iterator[str]:
+        if self.program.engine.name != "ode":
+            yield f"The engine is {text(self.program.engine.name)}."
+            yield from _aligned(
+                self._move(flow.name, leg) for flow in self.program.flows.values() for leg in flow.legs
+            )
+            return
+        time = self.renamed.get("time", symbol("time"))
+        yield from _aligned(
+            rf"\frac{{d{symbol(name)}}}{{d{time}}} &= {_broken(list(self._terms(each)))}"
+            for name, each in self.program.compartments.items()
+        )
+        if (ageing := self.program.ageing) and not ageing.exact:
+            width = ageing.axis.edges[1] - ageing.axis.edges[0]
+            last = (
+                "Nobody leaves the last bin."
+                if ageing.last_bin_keeps
+                else "Ageing out of the last bin is an exit."
+            )
+            yield (
+                rf"In bin $i$ of ${symbol(ageing.axis.name)}$, $\mathcal{{A}}(X) = {ageing.speed / width:g}"
+                rf"\,(X_{{i-1}} - X_i)$, with no $X_{{i-1}}$ in the first bin. {last}"
+            )
+
+    def _terms(self, compartment: Compartment) -> Iterator[str]:
+        ageing = self.program.ageing
+        if ageing and not ageing.exact and ageing.axis in compartment.axes:
+            yield rf"+ \mathcal{{A}}({symbol(compartment.name)})"
+        for leg in (leg for flow in self.program.flows.values() for leg in flow.legs):
+            if leg.target and leg.target.name == compartment.name:
+                landing = ", ".join(f"{symbol(a.name)} = {symbol(a.labels[i])}" for a, i in leg.pins)
+                kept = set(compartment.axes) - set(dict(leg.pins))
+                gone = [symbol(a.name) for a in (leg.source.axes if leg.source else ()) if a not in kept]
+                before = indicator(landing) * bool(landing) + rf"\sum_{{{', '.join(gone)}}}" * bool(gone)
+                yield f"+ {before} {self._amount(leg)}".replace("  ", " ")
+            if leg.source and leg.source.name == compartment.name:
+                yield f"- {self._amount(leg)}"
+
+    def _amount(self, leg: Leg) -> str:
+        factors = [*self._conditions(leg), self._size(leg)]
+        if leg.source and leg.kind != "total":
+            factors.append(symbol(leg.source.name))
+        return r" \cdot ".join(factors)
+
+    def _size(self, leg: Leg) -> str:
+        """The rate, total or fraction as the spec writes it, for the compartment that this leg leaves."""
+        home = leg.source or leg.target
+        assert home is not None
+        body = self.statements[leg.span].parts[3]
+        original = self.declared.values[home.name].parts[2]
+        own = {original.text: symbol(home.name)} if original and leg.kind == "total" else {}
+        write = Writer(self.renamed | own)
+        if self._reads_compartment(body, set()):
+            return rf"\left.{write(body, POWER)}\right|_{{{symbol(home.name)}}}"
+        return write(body, PRODUCT)
+
+    def _reads_compartment(self, node: Node, seen: set[str]) -> bool:
+        words = {p.text for each in node.descendants() for p in each.parts if hasattr(p, "text")} - seen
+        seen |= words
+        return "compartment" in words or any(
+            self._reads_compartment(used, seen)
+            for used in map(self.declared.values.get, words)
+            if used and used.kind in ("let", "function", "table")
+        )
+
+    def _conditions(self, leg: Leg) -> list[str]:
+        if leg.source is None:
+            return []
+        original = self.declared.values[leg.source.name].parts[2]
+        names = {leg.source.name, original.text if original else ""}
+        places = [
+            place
+            for place in self.statements[leg.span].parts[0].parts
+            if place.name == "everyone" or names & {place.name, *self.program.groups.get(place.name, ())}
+        ]
+        # One statement may name a compartment twice, with a leg for each mention.
+        siblings = [
+            each
+            for legs in (
+                *(f.legs for f in self.program.flows.values()),
+                *(e.moves for e in self.program.events.values()),
+            )
+            for each in legs
+            if each.span == leg.span and each.source and each.source.name == leg.source.name
+        ]
+        place = places[[id(each) for each in siblings].index(id(leg)) % len(places)] if places else None
+        return [indicator(self.write.listed(place.parts[1].parts))] if place and place.parts[1] else []
+
+    def _move(self, name: str, leg: Leg) -> str:
+        source, target = (symbol(end.name if end else "outside") for end in (leg.source, leg.target))
+        target += "".join(f"[{symbol(a.name)} = {symbol(a.labels[i])}]" for a, i in leg.pins)
+        size = r" \cdot ".join([*self._conditions(leg), self._size(leg)])
+        return rf"\text{{{text(name)}: }} {source} &\to {target} && \text{{{leg.kind} }} {size}"
+
+    def definitions(self) -> Iterator[str]:
+        rows = []
+        for node in self.declared.of_kind("let", "function", "param"):
+            if node.kind == "function":
+                arguments = ", ".join(symbol(word.text) for word in node.parts[1].parts)
+                rows.append(
+                    rf"\operatorname{{{text(node.name)}}}({arguments}) &= {self.write(node.parts[2])}"
+                )
+            elif node.name not in self.program.parameters:
+                rows.append(
+                    f"{symbol(node.name)} &= {self.write(node.parts[2 if node.kind == 'let' else 1])}"
+                )
+        yield from _aligned(rows)
+        for node in self.declared.of_kind("table"):
+            by = f", by {_names(word.text for word in node.parts[1].parts)}" if node.parts[1] else ""
+            yield rf"${symbol(node.name)}$ is read from \texttt{{{text(node.parts[2].text)}}}{by}."
+
+    def starting_values(self) -> Iterator[str]:
+        yield from _aligned(
+            f"{self.write(node.parts[0])} &= {self.write(node.parts[1])}"
+            + r"\text{ in each stratum}" * bool(node.parts[2])
+            for node in self.declared.of_kind("init")
+        )
+        if self.program.equilibrium:
+            yield "The run starts from the equilibrium that these values lead to."
+
+    def events(self) -> Iterator[str]:
+        for event in (event for event in self.program.events.values() if event.times):
+            _, schedule, *actions = self.declared.processes[event.name].parts
+            if schedule.kind == "at":
+                when = f"At ${self.write.listed(schedule.parts)}$"
+            else:
+                words = zip(("Every", "from", "to"), schedule.parts, strict=False)
+                when = " ".join(f"{word} ${self.write(part)}$" for word, part in words if part)
+            yield f"{when}:"
+            scalings = [
+                rf"\text{{{text(event.name)}: }} &{self.write(who)} && \text{{scaled {how.text} }} {self.write(size)}"
+                for who, how, size in (action.parts for action in actions if action.kind == "scale")
+            ]
+            yield from _aligned([*(self._move(event.name, leg) for leg in event.moves), *scalings])
+
+    def outputs(self) -> Iterator[str]:
+        for node in self.declared.of_kind("output"):
+            yield rf"$\displaystyle {symbol(node.name)} = {self.write(node.parts[2])}$"
+
+    def parameters(self) -> Iterator[str]:
+        rows = []
+        for node in self.declared.of_kind("param"):
+            if parameter := self.program.parameters.get(node.name):
+                cells = (
+                    f"${symbol(node.name)}$",
+                    f"${number(f'{parameter.value:.6g}')}$",
+                    self._prior(node.parts[2]) if node.parts[2] else "fixed",
+                    text(parameter.description),
+                )
+                rows.append(" & ".join(cells) + r" \\")
+        if rows:
+            header = r"\hline Parameter & Value & Prior & Meaning \\ \hline \endhead"
+            yield "\n".join([r"\begin{longtable}{lllp{6.5cm}}", header, *rows, r"\hline", r"\end{longtable}"])
+        families = {p.prior.family for p in self.program.parameters.values() if p.prior}
+        if "Gamma" in families:
+            yield "Gamma priors are given by shape and rate, unless their arguments are named."
+
+    def _prior(self, node: Node) -> str:
+        written, truncation = f"${self.write(node)}$", node.parts[2]
+        if not truncation:
+            return written
+        return f"{written} {truncation.kind} " + " and ".join(f"${self.write(p)}$" for p in truncation.parts)
+
+
+def _axis_text(axis: Axis) -> str:
+    if axis.parent:
+        bands = zip(axis.labels, axis.edges, axis.edges[1:], strict=False)
+        return ", ".join(f"{text(label)} ({low:g} to under {high:g})" for label, low, high in bands)
+    if axis.edges:
+        first, second, last = axis.edges[0], axis.edges[1], axis.edges[-1]
+        return f"{axis.size} bins of width {second - first:g} from {first:g} to {last:g}, read at their lower edges"
+    return text(", ".join(axis.labels))
