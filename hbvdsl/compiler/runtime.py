@@ -1,21 +1,26 @@
 """Sets JAX up, once: double precision, XLA's options and the cache of compiled programs."""
 
 import os
+from importlib.metadata import version
 
 from hbvdsl.cache import cache_folder
 
-# A model's arrays are small, so XLA's dispatch of each operation, and its calls into threaded libraries, cost
-# more than the arithmetic. The first flag compiles a whole loop as one kernel.
-_XLA_FLAGS = {
-    "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000",
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_multi_thread_eigen": "false",
+# A model's arrays are small, so XLA's dispatch of each operation costs more than the arithmetic.
+# This compiles a whole loop as one kernel.
+_FLAGS = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000"}
+# XLA aborts on a flag that it does not know, so these are only for releases known to have them. They keep
+# small operations out of threaded libraries, and choose the code generator that compiles faster.
+_FLAGS_BY_RELEASE = {
+    "0.10.2": {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_multi_thread_eigen": "false",
+        "xla_cpu_use_fusion_emitters": "false",
+    },
 }
 
-_flags = os.environ.get("XLA_FLAGS", "")
-os.environ["XLA_FLAGS"] = " ".join(
-    [*(f"--{k}={v}" for k, v in _XLA_FLAGS.items() if k not in _flags), _flags]
-)
+_own = os.environ.get("XLA_FLAGS", "")
+_ours = _FLAGS | _FLAGS_BY_RELEASE.get(version("jaxlib"), {})
+os.environ["XLA_FLAGS"] = " ".join([*(f"--{k}={v}" for k, v in _ours.items() if k not in _own), _own]).strip()
 
 import jax  # noqa: E402
 
