@@ -24,7 +24,7 @@ def check(program: Program) -> Iterator[Diagnostic]:
         known |= {build.param(name): float(interpret(value, known)) for name, value in settings.items()}
     for flow in program.flows.values():
         for leg in flow.legs:
-            yield from _check_leg(flow.name, leg)
+            yield from _check_leg(flow.name, leg, program.engine.name == "ode")
     for event in program.events.values():
         yield from _check_fractions(event.name, event.moves, known)
     for compartment in program.compartments.values():
@@ -45,7 +45,7 @@ def _is_multiplied_by(expr: Expr, factor: Expr) -> bool:
     return False
 
 
-def _check_leg(name: str, leg: Leg) -> Iterator[Diagnostic]:
+def _check_leg(name: str, leg: Leg, is_ode: bool) -> Iterator[Diagnostic]:
     source = leg.source
     if source and leg.kind != "total" and _is_multiplied_by(leg.size, source.state):
         message = f"the rate of `{name}` is already multiplied by its source `{source.name}`"
@@ -59,7 +59,7 @@ def _check_leg(name: str, leg: Leg) -> Iterator[Diagnostic]:
     ):
         message = f"the total of `{name}` ignores its source `{source.name}`, which it can drain below zero"
         yield Diagnostic("W0507", message, leg.span, "for a rate per person, write `at`")
-    if undeclared_jumps(leg.size):
+    if is_ode and undeclared_jumps(leg.size):
         message = f"`{name}` jumps at times that are not known beforehand, so gradients leave out the jump"
         yield Diagnostic("W0508", message, leg.span, "smooth it with `logistic`, or fit with `smc-abc`")
 

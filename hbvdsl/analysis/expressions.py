@@ -8,16 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from hbvdsl import limits
-from hbvdsl.analysis import conditions, functions, selection, structure, tables
+from hbvdsl.analysis import conditions, functions, individuals, selection, structure, tables
 from hbvdsl.analysis.scope import AlreadyReported, Context, Scope
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis, in_order, shape_of
 from hbvdsl.ir.expr import Expr, Level
+from hbvdsl.ir.individuals import TIME_IN_STATE
 from hbvdsl.syntax.tree import Node, Word
 
 TOP = Context()
-_VALUE_KINDS = ("param", "let", "table", "output", *structure.SET_KINDS, *structure.AXIS_KINDS)
+_VALUE_KINDS = ("param", "let", "table", "output", "attribute", *structure.SET_KINDS, *structure.AXIS_KINDS)
 _OPERATORS = {"+": build.add, "-": build.sub, "*": build.mul, "/": build.div}
 
 
@@ -130,14 +131,22 @@ def named(scope: Scope, word: Word, context: Context) -> Expr:
             raise error("E0302", f"the compartments in `{name}` have different axes", word.span, hint)
         return build.add(*states)
     if name not in scope.declarations.values and name not in scope.declarations.processes:
+        if name == "time_in_state":
+            return TIME_IN_STATE
         if name == "pi":
             return build.const(math.pi)
         # Carry on, to find the expression's other unknown names too.
-        scope.report(*scope.unknown(word, _VALUE_KINDS, ["time", "everyone", *context.names]).diagnostics)
+        scope.report(
+            *scope.unknown(
+                word, _VALUE_KINDS, ["time", "time_in_state", "everyone", *context.names]
+            ).diagnostics
+        )
         return build.ONE
     node = scope.find(word, _VALUE_KINDS, "a value")
     if node.kind in structure.AXIS_KINDS:
         return lower_edges(structure.axis_named(scope, word), word.span)
+    if node.kind == "attribute":
+        return individuals.current(name)
     inner = Context(compartment=context.compartment, initial=context.initial)
     if name in scope.overrides and not scope.is_underway(("override", name, inner.compartment)):
         new, swept = scope.overrides[name]

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import replace
 
-from hbvdsl.analysis import expressions, measures, structure
+from hbvdsl.analysis import expressions, individuals, measures, structure
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
@@ -43,9 +43,11 @@ def call(scope: Scope, node: Node, context: Context) -> Expr:
         return _sum(scope, args[0], context)
     if name.text in measures.FUNCTIONS:
         return measures.FUNCTIONS[name.text](scope, node, context)
+    if name.text in individuals.FUNCTIONS:
+        return individuals.call(scope, node, context)
     if name.text in scope.declarations.values:
         raise error("E0203", f"`{name.text}` is not a function", name.span, "to multiply, write `*`")
-    raise scope.unknown(name, ["function"], BUILT_IN)
+    raise scope.unknown(name, ["function"], (*BUILT_IN, *individuals.FUNCTIONS))
 
 
 def check_count(node: Node, least: int, most: int) -> None:

@@ -17,14 +17,28 @@ from hbvdsl.syntax.tree import Node
 # Names clash only within a namespace, so a flow may share its name with the table that gives its rate.
 _NAMESPACES = {
     **dict.fromkeys(
-        "categories bins bands compartment copy group param let function table output".split(), "values"
+        [
+            "categories",
+            "bins",
+            "bands",
+            "compartment",
+            "copy",
+            "group",
+            "param",
+            "let",
+            "function",
+            "table",
+            "output",
+        ],
+        "values",
     ),
+    "attribute": "values",
     "flow": "processes",
     "event": "processes",
     "cohort": "cohorts",
     "scenario": "scenarios",
 }
-_SINGLE = {"model", "time", "engine", "distance", "economics", "equilibrium"}
+_SINGLE = {"model", "time", "engine", "distance", "economics", "equilibrium", "order"}
 RESERVED = {"time", "everyone", "outside", "compartment"}
 
 

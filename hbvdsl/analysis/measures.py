@@ -12,6 +12,7 @@ from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes
 from hbvdsl.ir.expr import Expr, Level, Measure
+from hbvdsl.ir.individuals import weighted
 from hbvdsl.ir.program import Leg
 from hbvdsl.ir.reading import counted, discounted
 from hbvdsl.syntax.tree import Node
@@ -55,7 +56,7 @@ def _of_people(kind: Any) -> Callable[[Scope, Node, Context], Expr]:
             axes = structure.axes_of(scope, place.name)
             mask = at_an_instant(selection.mask_of(scope, place, context), place.span)
             weight = build.mul(mask, _weight(scope, node, place.name, axes, context))
-            by_axes.setdefault(axes, []).append(build.mul(weight, build.state(place.name, axes)))
+            by_axes.setdefault(axes, []).append(weighted(weight, build.state(place.name, axes)))
         return build.add(*(build.measure(build.add(*terms), Measure(kind)) for terms in by_axes.values()))
 
     return read
@@ -119,15 +120,17 @@ def _legs_along(scope: Scope, node: Node, context: Context) -> list[tuple[str, i
     for process in scope.declarations.processes.values():
         for i, leg in enumerate(flows.legs_of(scope, process.name_word)):
             mask = build.ONE
-            for places, end in zip(sides, (leg.source, leg.target), strict=True):
-                if places is None:
+            for is_target, end in enumerate((leg.source, leg.target)):
+                side, other = sides[is_target], sides[not is_target]
+                if side is None and other is None:
                     continue
-                hits = [place for place in places if place.name == (end.name if end else None)]
+                hits = [place for place in side or other if place.name == (end.name if end else None)]
                 share = build.add(*(selection.mask_of(scope, p, context) if end else build.ONE for p in hits))
-                if end and end is leg.target and leg.source:
+                if end and is_target and leg.source:
                     for axis, index in leg.pins:
                         share = build.pick(share, axis, index)
-                mask = build.mul(mask, share)
+                # A blank side means anywhere else: a move within a group neither enters nor leaves it.
+                mask = build.mul(mask, share if side else build.sub(build.ONE, share))
             if not mask.equals(0):
                 found.append((process.name, i, leg, mask))
     if not found and not scope.removed:

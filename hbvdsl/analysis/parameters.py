@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from hbvdsl.analysis import expressions, functions
 from hbvdsl.analysis.scope import Scope
@@ -118,15 +118,21 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
     return done
 
 
-def read_distribution(scope: Scope, node: Node) -> Distribution:
-    family, arguments, truncation = node.parts
-    if family.text not in PRIORS:
-        raise error("E0210", f"unknown prior `{family.text}`", family.span, suggest(family.text, PRIORS))
-    names, convert = PRIORS[family.text], lambda *args: args
-    keywords = {arg.name for arg in arguments.parts if arg.kind == "keyword"}
-    for form, conversion in _OTHER_FORMS.get(family.text, {}).items():
+def form_of(call: Node, usual: tuple[str, ...]) -> tuple[tuple[str, ...], Callable[..., tuple[Expr, ...]]]:
+    """The names of a distribution's arguments as written, and how to turn them into the usual ones."""
+    names, convert = usual, lambda *args: args
+    keywords = {arg.name for arg in call.parts[1].parts if arg.kind == "keyword"}
+    for form, conversion in _OTHER_FORMS.get(call.name, {}).items():
         if not keywords <= set(names) and keywords <= set(form):
             names, convert = form, conversion
+    return names, convert
+
+
+def read_distribution(scope: Scope, node: Node) -> Distribution:
+    family, _, truncation = node.parts
+    if family.text not in PRIORS:
+        raise error("E0210", f"unknown prior `{family.text}`", family.span, suggest(family.text, PRIORS))
+    names, convert = form_of(node, PRIORS[family.text])
     given = functions.in_position(node, names)
     functions.check_count(node, len(names), len(names))
     args = convert(*(expressions.setting(scope, arg) for arg in given.values()))

@@ -16,6 +16,7 @@ from hbvdsl.analysis import (
     events,
     expressions,
     flows,
+    individuals,
     observations,
     outputs,
     parameters,
@@ -32,12 +33,19 @@ from hbvdsl.syntax.tree import Node
 Programs = dict[str | None, Program]
 
 
-def analyse(path: Path, *, data: Path | None = None, text: str | None = None) -> Programs:
-    """The spec as it stands, under None, and each scenario under its name. Raises all errors at once."""
+def analyse(
+    path: Path, *, data: Path | None = None, text: str | None = None, engine_line: str | None = None
+) -> Programs:
+    """The spec as it stands, under None, and each scenario under its name. Raises all errors at once.
+
+    `engine_line`, such as "markov, cycle 1 month", replaces the spec's own.
+    """
     sys.setrecursionlimit(max(sys.getrecursionlimit(), 5_000))
     if data and not data.is_dir():
         raise error("E0105", f"the data folder `{data}` does not exist")
     scope = Scope(load_declarations(path, text), Files(data))
+    if engine_line is not None:
+        scope.declarations.single["engine"] = engine.parse_line(engine_line)
     scope.report(*scope.declarations.problems)
     try:
         programs = _with_scenarios(scope, path)
@@ -78,6 +86,7 @@ def _with_scenarios(scope: Scope, path: Path) -> Programs:
         )
     if scope.failures > len(scope.declarations.problems):
         return {}
+    scenarios.declare_added(scope)
     base = _build(scope, path)
     built: Programs = {None: base} if base else {}
     table: dict[str, Scenario] = {}
@@ -138,6 +147,8 @@ def _build(scope: Scope, path: Path) -> Program | None:
         declared.of_kind("flow"), lambda n: Flow(n.name, flows.legs_of(scope, n.name_word), n.name_word.span)
     )
     happenings = each(declared.of_kind("event"), lambda n: events.read_event(scope, n))
+    attributes = individuals.read_attributes(scope)
+    stages = scope.attempt(individuals.read_stages, scope)
     cohorts = each(declared.cohorts.values(), lambda n: events.read_cohort(scope, n))
     results = each(declared.of_kind("output"), lambda n: outputs.read_output(scope, n))
     rows = each(
@@ -167,6 +178,8 @@ def _build(scope: Scope, path: Path) -> Program | None:
         groups=groups,
         flows=moves,
         events=happenings,
+        stages=stages or (),
+        attributes=attributes,
         cohorts=cohorts,
         outputs=results,
         definitions={

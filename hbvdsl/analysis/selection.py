@@ -10,7 +10,8 @@ from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis
-from hbvdsl.ir.expr import Expr, Level
+from hbvdsl.ir.expr import Expr, Level, names_in
+from hbvdsl.ir.individuals import personal_in
 from hbvdsl.syntax.tree import Node, Word
 
 
@@ -84,7 +85,7 @@ def _pin(scope: Scope, node: Node, context: Context) -> tuple[Axis, int] | None:
     if len(owners) > 1:
         hint = f"write `{owners[0].name} = {node.name}`"
         raise error("E0302", f"`{node.name}` is a label of more than one axis", node.span, hint)
-    if not owners and scope.kind_of(node.name) != "let":
+    if not owners and scope.kind_of(node.name) not in ("let", "attribute"):
         hint = suggest(node.name, [label for axis in axes for label in axis.labels])
         raise error("E0204", f"unknown label `{node.name}`", node.span, hint)
     return (owners[0], owners[0].labels.index(node.name)) if owners else None
@@ -114,6 +115,11 @@ def index(scope: Scope, node: Node, context: Context) -> Expr:
             value = build.rename(value, old, new)
             selectors.remove(selector)
     selection = select(scope, selectors, context)
+    if personal_in([selection.shares]) and names_in([value], "state"):
+        hint = "put it inside `people(...)`"
+        raise error(
+            "E1204", "a compartment's size cannot be narrowed by a person's own value", node.span, hint
+        )
     for axis, position in selection.pins.items():
         if axis.parent in value.axes:
             value = build.mul(value, build.one_hot(axis, position))

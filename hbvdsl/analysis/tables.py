@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,8 @@ def data_file(scope: Scope, name: Word) -> Path:
     if "\0" in name.text or len(name.text) > 250:
         raise error("E0105", "this is not a file's name", name.span)
     folders = [spec.parent / "data" / spec.stem, spec.parent / "data", spec.parent]
+    extended = list(itertools.takewhile(name.span.file.__ne__, scope.declarations.spec_files))
+    folders += [Path(file).parent / "data" / Path(file).stem for file in reversed(extended)]
     if scope.files.folder:
         # A variant's own tables stay with it. The base model's never fall back, so data sets cannot get mixed.
         is_base = name.span.file == next(iter(scope.declarations.spec_files))
@@ -31,7 +34,9 @@ def data_file(scope: Scope, name: Word) -> Path:
         try:
             path = locate(folder / name.text, name.span)
         except HbvError as missing:
-            failure = failure or missing if scope.files.folder else missing
+            failure = (
+                missing if not failure or (folder == spec.parent and not scope.files.folder) else failure
+            )
             continue
         if str(path) not in scope.files.hashes and path.is_file():
             try:

@@ -11,6 +11,7 @@ from hbvdsl.diagnostics import Diagnostic, Span
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis
 from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.individuals import Attribute, Stage
 from hbvdsl.ir.priors import Distribution
 from hbvdsl.ir.windows import Window
 
@@ -222,6 +223,9 @@ class Program:
     groups: Mapping[str, tuple[str, ...]]
     flows: Mapping[str, Flow]
     events: Mapping[str, Event]
+    # What happens in each cycle, in order, in the engines that have cycles.
+    stages: tuple[Stage, ...]
+    attributes: Mapping[str, Attribute]
     cohorts: Mapping[str, Cohort]
     outputs: Mapping[str, Output]
     # The `let`s and tables that stand for one value, for showing equations in the user's own terms.

@@ -5,10 +5,36 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-STATEMENT_WORDS = (
-    "model extends time engine axis bands compartments copy group param let table init start flow event "
-    "cohort output cost benefit burden observe distance require scenario economics"
-).split()
+STATEMENT_WORDS = [
+    "model",
+    "extends",
+    "time",
+    "engine",
+    "axis",
+    "bands",
+    "compartments",
+    "copy",
+    "group",
+    "param",
+    "let",
+    "table",
+    "init",
+    "start",
+    "flow",
+    "event",
+    "cohort",
+    "output",
+    "cost",
+    "benefit",
+    "burden",
+    "observe",
+    "distance",
+    "require",
+    "scenario",
+    "economics",
+    "order",
+    "attribute",
+]
 
 # One character for one, so that columns stay true.
 _PASTED = str.maketrans("−–—‐‑×·⋅÷∼\u00a0\u2009\u202f\u200b\ufeff\f\v", "-----***/~       ")

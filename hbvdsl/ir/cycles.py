@@ -1,0 +1,40 @@
+"""The cycles of the Markov, stochastic and individuals engines."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hbvdsl.ir.program import Program
+
+# How far from a boundary, in cycles, a time may lie and still be on it.
+_ROUNDING = 1e-6
+
+
+def whole_cycles(duration: float, length: float) -> int | None:
+    count = duration / length
+    return round(count) if abs(count - round(count)) <= _ROUNDING else None
+
+
+@dataclass(frozen=True)
+class Cycles:
+    """Boundary k is at `start + k * length`, for k from 0 to `count`. Cycle k follows boundary k."""
+
+    start: float
+    length: float
+    count: int
+
+    def boundary_at(self, time: float) -> int | None:
+        return whole_cycles(time - self.start, self.length)
+
+
+def cycles_of(program: Program) -> Cycles | None:
+    """None for the ODE engine."""
+    if program.engine.name == "ode":
+        return None
+    clock, length = program.clock, number_option(program, "cycle", 1)
+    return Cycles(clock.start, length, round((clock.end - clock.start) / length))
+
+
+def number_option(program: Program, name: str, default: float) -> float:
+    stated = program.engine.options.get(name)
+    return default if stated is None or isinstance(stated, str) else float(stated.value)
