@@ -15,11 +15,12 @@ from hbvdsl.syntax.tree import Node
 
 _PREAMBLE = r"""\documentclass[10pt]{article}
 \usepackage[a4paper,margin=2cm]{geometry}
-\usepackage{amsmath,longtable}
+\usepackage{amsmath,array,longtable}
 \allowdisplaybreaks
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{0.6em}
 \begin{document}"""
+_TABLE = r"\begin{longtable}{p{2.9cm}p{1.9cm}p{4.9cm}>{\raggedright\arraybackslash}p{5.5cm}}"
 _LINE_ROOM = 75
 
 
@@ -90,7 +91,7 @@ class _Document:
     def structure(self) -> Iterator[str]:
         program, clock = self.program, self.program.clock
         unit = f" {clock.unit}s" if clock.unit else ""
-        yield f"Time ${self.renamed.get('time', '')} $ runs from {clock.start:g} to {clock.end:g}{unit}."
+        yield f"Time{' $t$' * ('time' in self.renamed)} runs from {clock.start:g} to {clock.end:g}{unit}."
         for axes in dict.fromkeys(each.axes for each in program.compartments.values()):
             names = _names(name for name, each in program.compartments.items() if each.axes == axes)
             split = f", each split by {_names(axis.name for axis in axes)}" * bool(axes)
@@ -101,7 +102,7 @@ class _Document:
             yield "Each time that one bin's width has passed, everyone moves up one bin."
         if program.axes:
             yield (
-                r"An equation holds in every stratum, and $\sum$ runs over all strata unless it says otherwise. "
+                r"Equations hold in every stratum, and $\sum$ runs over all strata unless told otherwise. "
                 r"$\mathbf{1}[\ldots]$ is 1 where its condition holds, and 0 elsewhere."
             )
         yield from _aligned(
@@ -239,7 +240,8 @@ class _Document:
                 when = " ".join(f"{word} ${self.write(part)}$" for word, part in words if part)
             yield f"{when}:"
             scalings = [
-                rf"\text{{{text(event.name)}: }} &{self.write(who)} && \text{{scaled {how.text} }} {self.write(size)}"
+                rf"\text{{{text(event.name)}: }} &{self.write(who)} "
+                rf"&& \text{{scaled {how.text} }} {self.write(size)}"
                 for who, how, size in (action.parts for action in actions if action.kind == "scale")
             ]
             yield from _aligned([*(self._move(event.name, leg) for leg in event.moves), *scalings])
@@ -261,7 +263,7 @@ class _Document:
                 rows.append(" & ".join(cells) + r" \\")
         if rows:
             header = r"\hline Parameter & Value & Prior & Meaning \\ \hline \endhead"
-            yield "\n".join([r"\begin{longtable}{lllp{6.5cm}}", header, *rows, r"\hline", r"\end{longtable}"])
+            yield "\n".join([_TABLE, header, *rows, r"\hline", r"\end{longtable}"])
         families = {p.prior.family for p in self.program.parameters.values() if p.prior}
         if "Gamma" in families:
             yield "Gamma priors are given by shape and rate, unless their arguments are named."
@@ -279,5 +281,5 @@ def _axis_text(axis: Axis) -> str:
         return ", ".join(f"{text(label)} ({low:g} to under {high:g})" for label, low, high in bands)
     if axis.edges:
         first, second, last = axis.edges[0], axis.edges[1], axis.edges[-1]
-        return f"{axis.size} bins of width {second - first:g} from {first:g} to {last:g}, read at their lower edges"
+        return f"{axis.size} bins of {second - first:g} from {first:g} to {last:g}, read at their lower edges"
     return text(", ".join(axis.labels))

@@ -48,7 +48,7 @@ def _times(a: str, b: str) -> str:
 
 
 class Formulas:
-    """`leaf` names what is not arithmetic, such as a state. `define` names a formula that is worth sharing."""
+    """`leaf` names what is not arithmetic, such as a state. `define` names a formula worth sharing."""
 
     def __init__(
         self,

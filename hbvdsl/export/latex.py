@@ -8,10 +8,10 @@ from collections.abc import Mapping
 
 from hbvdsl.syntax.tree import Node, Word
 
-_GREEK = {
-    *["alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu", "xi", "pi", "rho", "sigma", "tau"],
-    *["upsilon", "phi", "chi", "psi", "omega", "Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega"],
-}
+_GREEK = re.compile(
+    "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|upsilon|phi|"
+    "chi|psi|omega|Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Upsilon|Phi|Psi|Omega"
+)
 _ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
@@ -36,7 +36,7 @@ def _greek(word: str) -> str | None:
             word = described[2].lower().replace("lamda", "lambda")
             word = word.title() if described[1] == "CAPITAL" else word
     word = "mu" if word == "µ" else word
-    return f"\\{word}" if word in _GREEK else None
+    return f"\\{word}" if _GREEK.fullmatch(word) else None
 
 
 def text(words: str) -> str:
@@ -148,6 +148,8 @@ class Writer:
 
     def _binary(self, left: Node, operator: Word, right: Node) -> tuple[str, int]:
         if operator.text == "/":
+            if any(side.kind == "binary" and side.parts[1].text == "/" for side in (left, right)):
+                return rf"\left.{self(left, POWER)} \middle/ {self(right, POWER)}\right.", SUM
             return rf"\frac{{{self(left)}}}{{{self(right)}}}", POWER
         if operator.text == "^":
             return f"{{{self(left, ATOM)}}}^{{{self(right)}}}", POWER

@@ -18,7 +18,7 @@ from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.program import Compartment, Program
 
 # Words that SBML's formula syntax would take for its own, in any case.
-_RESERVED = set(["time", "pi", "exponentiale", "avogadro", "true", "false", "inf", "infinity", "nan", "notanumber"])
+_RESERVED = re.compile("time|pi|exponentiale|avogadro|true|false|inf|infinity|nan|notanumber", re.IGNORECASE)
 _MOST_ELEMENTS = 500_000
 
 
@@ -90,7 +90,7 @@ class _Export:
         spelt = "".join(c if c.isascii() else unicodedata.name(c, "_").split()[-1].lower() for c in label)
         stem = re.sub(r"^(?=\d)|^$|[^A-Za-z0-9_]+", "_", spelt.rstrip("]"))
         found, count = stem, 1
-        while found in self.taken or found.lower() in _RESERVED:
+        while found in self.taken or _RESERVED.fullmatch(found):
             found = f"{stem}_{(count := count + 1)}"
         if len(self.taken) > _MOST_ELEMENTS:
             raise error("E1103", f"the SBML would have more than {_MOST_ELEMENTS:,} elements")

@@ -75,9 +75,9 @@ def _tokens(text: str, number: int, tight: set[tuple[int, int, str]]) -> list[_T
         found.append((text[comment:].rstrip(), comment))
     fractions = {match.end(1) for match in _FRACTION.finditer(code)}
     tokens: list[_Token] = []
-    last_start = end = 0
+    last_start = end = typed_end = 0
     for word, start in found:
-        column = len(text[:start].expandtabs(4)) if "\t" in text else start
+        column = len((" " * end + text[typed_end:start]).expandtabs(4))
         token = _Token(word, column, column - end)
         if token.is_comment:
             token.least_gap = 2
@@ -90,7 +90,7 @@ def _tokens(text: str, number: int, tight: set[tuple[int, int, str]]) -> list[_T
         ):
             token.least_gap = 0
         tokens.append(token)
-        last_start, end = start, column + len(word)
+        last_start, end, typed_end = start, column + len(word), start + len(word)
     return tokens
 
 
@@ -139,7 +139,7 @@ def _laid_out(paragraph: list[list[_Token]]) -> list[str]:
     for row, line in enumerate(paragraph):
         for i, token in enumerate(line):
             if (i and token.least_gap) or (not i and token.at < 0):
-                kind = token.text[0] if token.text[0] in '#"=~' or token.text == "->" else ""
+                kind = token.text[0] if token.text[0] in '#"=~{}+*/^' or token.text == "->" else ""
                 columns[token.column, kind].append((row, i))
     texts, done = [""] * len(paragraph), [0] * len(paragraph)
 
