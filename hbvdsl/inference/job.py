@@ -1,0 +1,95 @@
+"""What a method is given, and what it hands back."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from hbvdsl.execution.batches import Progress
+from hbvdsl.execution.checkpoints import Checkpoint, State
+from hbvdsl.inference.priors import Scores
+from hbvdsl.inference.problem import Problem, Values
+
+# Given a stage's description and its amount of work, this gives a function to call as work is done.
+Stages = Callable[[str, int | None], contextlib.AbstractContextManager[Progress]]
+
+
+@contextlib.contextmanager
+def silent(description: str, total: int | None) -> Iterator[Progress]:
+    yield lambda amount: None
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Draws, with what the model gave for each."""
+
+    scores: Scores
+    values: Values
+
+
+@dataclass
+class Sample:
+    """A method's draws. `faults` say why it has not converged, and `cautions` what else a reader should know."""
+
+    scores: Float[np.ndarray, "chain draw fitted"]
+    posterior_runs: Runs
+    prior_runs: Runs
+    statistics: dict[str, Float[np.ndarray, "chain draw"]] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    faults: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+
+class Job:
+    """One fit in progress. Random numbers depend only on the seed and a label, so a resumed fit repeats them."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        checkpoint: Checkpoint,
+        stages: Stages,
+        guesses: Scores,
+        began: tuple[float, float],
+    ) -> None:
+        self.problem, self.checkpoint, self.stage, self.guesses = problem, checkpoint, stages, guesses
+        self.settings: Mapping[str, Any] = checkpoint.header["settings"]
+        # A new fit has run the model once, to check it.
+        spent = checkpoint.header.get(
+            "spent", {"simulations": 1, "failures": 0, "seconds": 0, "cpu_seconds": 0}
+        )
+        problem.simulations, problem.failures = spent["simulations"], spent["failures"]
+        self._began = (began[0] - spent["seconds"], began[1] - spent["cpu_seconds"])
+
+    def spent(self) -> dict[str, float]:
+        return {
+            "simulations": self.problem.simulations,
+            "failures": self.problem.failures,
+            "seconds": round(time.monotonic() - self._began[0], 2),
+            "cpu_seconds": round(time.process_time() - self._began[1], 2),
+        }
+
+    def rng(self, label: str, *numbers: int) -> np.random.Generator:
+        return np.random.default_rng([self.settings["seed"], *label.encode(), len(numbers), *numbers])
+
+    def keep(self, stage: str, state: Mapping[str, Any]) -> None:
+        self.checkpoint.put(stage, state, spent=self.spent())
+
+    def once(self, stage: str, work: Callable[[], Mapping[str, Any]]) -> State:
+        """Does the work, unless the checkpoint has its result."""
+        if self.checkpoint.get(stage) is None:
+            self.keep(stage, work())
+        return self.checkpoint.get(stage) or {}
+
+    def run(self, stage: str, description: str, scores: Scores) -> Runs:
+        def work() -> dict[str, Any]:
+            with self.stage(description, len(scores)) as advance:
+                values = self.problem.simulate(self.problem.thetas(scores), self.rng(stage), advance)
+            return {"scores": scores, "values": values}
+
+        return Runs(**self.once(stage, work))

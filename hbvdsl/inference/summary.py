@@ -1,0 +1,150 @@
+"""Turns a method's sample into a fit: its summary, its verdict and its arrays."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import math
+import platform
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hbvdsl.inference import checks
+from hbvdsl.inference.design import LatinHypercube
+from hbvdsl.inference.folder import FORMAT
+from hbvdsl.inference.job import Job, Runs, Sample
+from hbvdsl.inference.result import Fit, variable_for
+
+_PRIOR_DRAWS = 2000
+_STORED_RUNS = 1000
+_BY_PARAMETER = ("r_hat", "ess_bulk", "ess_tail")
+
+
+def _plain(value: Any) -> Any:
+    """For strict JSON, which has no NaN."""
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    value = value.item() if isinstance(value, np.generic | np.ndarray) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _listed(names: Any) -> str:
+    return ", ".join(f"`{name}`" for name in names)
+
+
+def _cautions(job: Job, sample: Sample, fit: dict[str, Any]) -> list[str]:
+    problem, cautions = job.problem, []
+    rows, covered = fit["rows"], fit["covered"]
+    # Three standard errors below what 95% intervals should cover, and plainly below it too.
+    if problem.objective == "likelihood" and covered < min(
+        0.85 * rows, 0.95 * rows - 3 * math.sqrt(0.0475 * rows)
+    ):
+        cautions.append(
+            f"The 95% predictive intervals cover only {covered:,} of {rows:,} rows, so the model and the data "
+            "disagree and the posterior is too sure. Look at the worst rows, or give the likelihood a wider spread."
+        )
+    far = np.abs(np.median(sample.scores, (0, 1))) > 3
+    if far.any():
+        cautions.append(
+            f"The fit puts {_listed(np.array(problem.prior.names)[far])} at the very edge of the prior. "
+            "Check that the prior is wide enough, and the data's units."
+        )
+    if problem.failures > 0.01 * problem.simulations:
+        cautions.append(
+            f"The model could not be solved for {problem.failures:,} of {problem.simulations:,} simulations, "
+            "which were rejected. Narrow the priors, or try `--solver implicit`."
+        )
+    ignored = [row.outcome for row in problem.rows if not row.likelihood and row.weight > 0]
+    if ignored and problem.objective == "likelihood":
+        cautions.append(
+            f"The rows of {_listed(dict.fromkeys(ignored))} have no likelihood, and were left out of the fit."
+        )
+    if problem.smooth and problem.prior.discrete:
+        cautions.append(
+            f"The discrete prior of {_listed(problem.prior.discrete)} was relaxed: this method takes any value "
+            "between its limits, not only whole numbers."
+        )
+    return cautions
+
+
+def _groups(
+    job: Job, sample: Sample, prior: np.ndarray, intervals: dict[str, np.ndarray]
+) -> dict[str, xr.Dataset]:
+    problem = job.problem
+
+    def dataset(arrays: dict[str, np.ndarray]) -> xr.Dataset:
+        shape = next(iter(arrays.values())).shape
+        coordinates: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+        if len(shape) > 2:
+            coordinates["id"] = rows["id"]
+        return xr.Dataset({name: (list(coordinates), each) for name, each in arrays.items()}, coordinates)
+
+    def parameters(thetas: np.ndarray) -> xr.Dataset:
+        names = map(variable_for, problem.prior.names)
+        return dataset({name: thetas[..., i] for name, i in zip(names, problem.prior.columns, strict=True)})
+
+    def predictive(runs: Runs, label: str) -> xr.Dataset:
+        few = slice(None, None, -(-len(runs.scores) // _STORED_RUNS))
+        runs = Runs(runs.scores[few], runs.values[few])
+        new_data = checks.replicates(problem, runs, job.rng(label))
+        return dataset({"observed": new_data[None], "predicted": problem.predicted(runs.values)[None]})
+
+    rows = {"id": [row.id for row in problem.rows], "outcome": ("id", [row.outcome for row in problem.rows])}
+    groups = {
+        "posterior": parameters(problem.thetas(sample.scores)),
+        "prior": parameters(prior[None]),
+        "observed_data": xr.Dataset({"observed": ("id", problem.observed)}, rows),
+        "posterior_predictive": predictive(sample.posterior_runs, "stored"),
+        "prior_predictive": predictive(sample.prior_runs, "stored prior"),
+        "intervals": xr.Dataset(
+            {name: (("quantile", "id"), each) for name, each in intervals.items()},
+            {"quantile": list(checks.LEVELS), **rows},
+        ),
+    }
+    return groups | ({"sample_stats": dataset(sample.statistics)} if sample.statistics else {})
+
+
+def summarise(job: Job, sample: Sample) -> Fit:
+    problem, header = job.problem, job.checkpoint.header
+    prior = problem.thetas(LatinHypercube(_PRIOR_DRAWS, problem.size, job.rng("prior draws")).scores())
+    prior = prior[np.isfinite(prior).all(1)]
+    thetas = problem.thetas(sample.scores).reshape(-1, len(problem.base))
+    allowed = problem.is_allowed(sample.prior_runs.values)
+    if allowed.any():
+        sample.prior_runs = Runs(sample.prior_runs.scores[allowed], sample.prior_runs.values[allowed])
+    data, intervals = checks.check_data(job, sample.prior_runs, sample.posterior_runs)
+    parameters, uninformed = {}, []
+    for i, (name, column) in enumerate(zip(problem.prior.names, problem.prior.columns, strict=True)):
+        draws = thetas[:, column]
+        low, median, high = np.quantile(draws, checks.LEVELS)
+        parameters[name] = {"mean": draws.mean(), "median": median, "sd": None, "low": None, "high": None}
+        if len(draws) > 1:
+            parameters[name] |= {"sd": draws.std(ddof=1), "low": low, "high": high}
+            uninformed += [name] if checks.is_uninformed(prior[:, column], draws) else []
+        parameters[name] |= {key: sample.details[key][i] for key in _BY_PARAMETER if key in sample.details}
+    packages = ("hbvdsl", "jax", "numpyro", "diffrax", "numpy", "scipy")
+    summary = {
+        "format": FORMAT,
+        "model": problem.program.name,
+        "method": job.settings["method"],
+        "objective": problem.objective,
+        "converged": not sample.faults,
+        "faults": sample.faults,
+        "cautions": sample.cautions + _cautions(job, sample, data["fit"]),
+        "seed": job.settings["seed"],
+        "settings": dict(job.settings),
+        **header["inputs"],
+        "versions": {"python": platform.python_version()}
+        | {p: importlib.metadata.version(p) for p in packages},
+        **job.spent(),
+        "draws": len(thetas),
+        "parameters": parameters,
+        "uninformed": uninformed,
+        "relaxed": problem.prior.discrete if problem.smooth else [],
+        "diagnostics": {key: value for key, value in sample.details.items() if key not in _BY_PARAMETER},
+        **data,
+    }
+    return Fit(_plain(summary), _groups(job, sample, prior, intervals))
