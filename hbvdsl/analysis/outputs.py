@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import functools
+
 from hbvdsl.analysis import expressions
 from hbvdsl.analysis.scope import Scope
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import DAYS_IN
-from hbvdsl.ir.expr import Expr, Level, Measure
+from hbvdsl.ir.expr import Expr, Level, Measure, walk
 from hbvdsl.ir.program import Economics, Output
-from hbvdsl.ir.reading import discounted
+from hbvdsl.ir.reading import discounted, is_above_measures
 from hbvdsl.syntax.tree import Node, Word
 
 _END = Measure("end")
+_FIXED, _STOCK, _ACCRUES = range(3)
 
 
 def undiscounted(scope: Scope, node: Node) -> Expr:
@@ -61,8 +64,48 @@ def read_output(scope: Scope, node: Node) -> Output:
     role, name, _, description = node.parts
     plain = expressions.named(scope, name, expressions.TOP)
     rate = _discount_rates(scope).get({"output": "", "cost": "costs"}.get(role.text, "health"))
-    value = discounted(plain, discount_factor(scope, rate, name.span)) if rate else plain
+    value = plain
+    if rate and not rate.equals(0):
+        factor = discount_factor(scope, rate, name.span)
+        value = _present_value(plain, factor, read_economics(scope).start, node.parts[2].span)
     return Output(name.text, value, plain, role.text, description.text if description else "", name.span)
+
+
+def _present_value(amount: Expr, factor: Expr, start: float, span: Span) -> Expr:
+    """Discounts each term once, so that a divisor or a price is left alone. A fixed sum falls at `start`."""
+    ranks: dict[Expr, int] = {}
+    for each in walk([amount], is_above_measures):
+        if each.op == "measure":
+            is_stock = each.args[0].level == Level.STATE
+            ranks[each] = (
+                _ACCRUES if each.value.kind not in ("end", "start") else _STOCK if is_stock else _FIXED
+            )
+        elif is_above_measures(each):
+            counted = {"div": each.args[:1], "select": each.args[1:]}.get(each.op, each.args)
+            ranks[each] = max(ranks[arg] for arg in counted)
+        else:
+            ranks[each] = _FIXED
+
+    @functools.cache
+    def present(expr: Expr) -> Expr:
+        if ranks[expr] == _FIXED:
+            return build.mul(expr, build.substitute(factor, {build.TIME: build.const(start)}))
+        if expr.op == "measure":
+            return discounted(expr, factor)
+        if expr.op == "add":
+            return build.add(*map(present, expr.args))
+        if expr.op == "select":
+            return build.operate("select", expr.args[0], *map(present, expr.args[1:]))
+        if expr.op == "div":
+            return build.div(present(expr.args[0]), expr.args[1])
+        if expr.op == "mul":
+            main, other = sorted(expr.args, key=lambda arg: -ranks[arg])
+            if ranks[other] != _ACCRUES:
+                return build.mul(present(main), other)
+        hint = "move the arithmetic inside a measure, as in `over_time(min(I, beds))`"
+        raise error("E1001", "this is not a sum over time, so it cannot be discounted", span, hint)
+
+    return present(amount)
 
 
 def _items(scope: Scope) -> dict[str, Node]:
@@ -86,6 +129,8 @@ def _discount_rates(scope: Scope) -> dict[str, Expr]:
                 option.span,
                 suggest(option.name, ["costs", "health"]),
             )
+        if option.name in rates:
+            raise error("E0201", f"the rate for `{option.name}` is given twice", option.span)
         rates[option.name] = rate = expressions.setting(scope, option.parts[1])
         if rate.op == "const" and not -1 < rate.value < 1:
             raise error("E0208", "a yearly discount rate must be under 100%", option.span, "write 3% or 0.03")

@@ -1,0 +1,273 @@
+"""The results of a comparison, and the tables that follow from them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool, Float
+
+from hbvdsl.diagnostics import error, suggest
+from hbvdsl.economics import decision, sensitivity
+from hbvdsl.economics.correlation import partial_rank_correlations
+from hbvdsl.economics.ledger import Ledger
+from hbvdsl.economics.runs import Runner
+from hbvdsl.economics.sensitivity import TAILS, Totals, Varied
+from hbvdsl.economics.study import Study, checked_threshold
+from hbvdsl.execution.batches import Progress
+
+TOTAL_COST, ALL_CATEGORIES = "total_cost", "(all)"
+_SHARES = [0.5, *TAILS]
+_SUMMARY = ["mean", "median", "low", "high"]
+
+
+def summarised(values: Float[np.ndarray, "draw *rest"]) -> Float[np.ndarray, "*rest 4"]:
+    """The mean, the median and the ends of the central 95%."""
+    with np.errstate(invalid="ignore"):
+        return np.stack([values.mean(0), *np.quantile(values, _SHARES, axis=0)], axis=-1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Made by `hbvdsl.compare`. In its tables, `low` and `high` bound the central 95% of draws."""
+
+    study: Study
+    _runner: Runner
+    _ledger: Ledger
+    _values: Float[np.ndarray, "draw scenario window"]
+    usable: Bool[np.ndarray, " draw"]
+
+    @property
+    def scenarios(self) -> list[str]:
+        return list(self.study.scenarios)
+
+    @property
+    def reference(self) -> str:
+        return self.study.reference
+
+    @property
+    def threshold(self) -> float | None:
+        return self.study.threshold
+
+    def against(self, reference: str) -> Comparison:
+        """The same runs, with another reference."""
+        if reference not in self.scenarios:
+            raise error("E0703", f"`{reference}` was not compared", hint=suggest(reference, self.scenarios))
+        return replace(self, study=replace(self.study, reference=reference))
+
+    @property
+    def totals(self) -> xr.Dataset:
+        """Every output over the horizon, by draw and scenario. Costs and health are discounted."""
+        totals = self._ledger.totals(self._values)
+        if len(self.study.costs) > 1:
+            totals.setdefault(TOTAL_COST, sensitivity.cost_and_health(self.study, totals)[0])
+        return xr.Dataset({name: (("draw", "scenario"), each) for name, each in totals.items()}, self._labels)
+
+    @property
+    def projections(self) -> xr.Dataset:
+        """Undiscounted outputs in each period, by draw, scenario and the `time` at which the period ends."""
+        series = self._ledger.projections(self._values)
+        return xr.Dataset(
+            {name: (("draw", "scenario", "time"), each) for name, each in series.items()},
+            {**self._labels, "time": self._ledger.periods[1:]},
+        )
+
+    def differences(self) -> pd.DataFrame:
+        """Each total less the reference's, paired by draw."""
+        rows = []
+        for name, totals in self.totals.items():
+            summary = summarised(self.extra(totals.values[self.usable]))
+            rows += [
+                [s, self.reference, name, *summary[i]]
+                for i, s in enumerate(self.scenarios)
+                if s != self.reference
+            ]
+        return pd.DataFrame(rows, columns=["scenario", "reference", "name", *_SUMMARY])
+
+    def icer(self) -> pd.DataFrame:
+        """The frontier, from mean costs and health, cheapest first. Increments are from the scenario in `versus`."""
+        cost, health = (each.mean(0) for each in self.cost_and_health())
+        rows = []
+        for i, standing in enumerate(decision.frontier(cost, health)):
+            other = standing.versus
+            steps = [
+                np.nan if other is None else float(decision.difference(x[i], x[other]))
+                for x in (cost, health)
+            ]
+            versus = "" if other is None else self.scenarios[other]
+            rows.append(
+                [
+                    self.scenarios[i],
+                    cost[i],
+                    self.study.sign * health[i],
+                    versus,
+                    *steps,
+                    standing.icer,
+                    standing.status,
+                ]
+            )
+        columns = [
+            "scenario",
+            "cost",
+            "health",
+            "versus",
+            "incremental_cost",
+            "health_gained",
+            "icer",
+            "status",
+        ]
+        return pd.DataFrame([rows[i] for i in np.lexsort((-health, cost))], columns=columns)
+
+    def pairwise(self) -> pd.DataFrame:
+        """Each scenario against the reference. Over draws, an ICER of -inf is cost-saving, and inf is dominated."""
+        totals = self.cost_and_health()
+        cost, health = map(self.extra, totals)
+        rows = []
+        for i, scenario in enumerate(self.scenarios):
+            means = cost[:, i].mean(), health[:, i].mean()
+            row = [scenario, self.reference, *means, float(decision.ratio(*means)), decision.verdict(*means)]
+            row += decision.ratio_quantiles(cost[:, i], health[:, i], _SHARES)
+            if self.threshold is not None:
+                pair = (each[:, [i, self.scenarios.index(self.reference)]] for each in totals)
+                row += [
+                    *summarised(self.threshold * health[:, i] - cost[:, i]),
+                    decision.best_shares(*pair, self.threshold)[:, 0].mean(),
+                ]
+            rows += [row] if scenario != self.reference else []
+        columns = ["scenario", "reference", "incremental_cost", "health_gained", "icer", "status"]
+        columns += [f"icer_{name}" for name in _SUMMARY[1:]]
+        if self.threshold is not None:
+            columns += [
+                "net_benefit",
+                *(f"net_benefit_{name}" for name in _SUMMARY[1:]),
+                "probability_cost_effective",
+            ]
+        return pd.DataFrame(rows, columns=columns)
+
+    def acceptability(self, thresholds: Sequence[float] | None = None) -> pd.DataFrame:
+        """The share of draws in which each scenario has the greatest net benefit, and which has it on average."""
+        cost, health = self.cost_and_health()
+        rows = []
+        for threshold in self._thresholds(thresholds):
+            shares = decision.best_shares(cost, health, threshold).mean(0)
+            is_best = decision.best_shares(cost.mean(0)[None], health.mean(0)[None], threshold)[0] > 0
+            rows += [[threshold, *row] for row in zip(self.scenarios, shares, is_best, strict=True)]
+        return pd.DataFrame(rows, columns=["threshold", "scenario", "probability", "best"])
+
+    def value_of_information(self, thresholds: Sequence[float] | None = None) -> pd.DataFrame:
+        """The expected value of perfect information, for the modelled population over the horizon."""
+        cost, health = self.cost_and_health()
+        rows = [[t, decision.perfect_information(cost, health, t)] for t in self._thresholds(thresholds)]
+        return pd.DataFrame(rows, columns=["threshold", "evpi"])
+
+    def budget(self) -> pd.DataFrame:
+        """Undiscounted spending beyond the reference's, by year and category. `spending` is the mean outlay itself."""
+        spending = self._ledger.spending(self._values)[self.usable]
+        spending = np.concatenate([spending, spending.sum(2, keepdims=True)], axis=2)
+        categories = [*self.study.costs, ALL_CATEGORIES] if self.study.costs else []
+        means, impact, years = spending.mean(0), summarised(self.extra(spending)), self._ledger.years
+        rows = [
+            [scenario, y + 1, years[y], years[y + 1], category, means[s, c, y], *impact[s, c, y]]
+            for s, scenario in enumerate(self.scenarios)
+            for y in range(len(years) - 1)
+            for c, category in enumerate(categories)
+        ]
+        columns = ["scenario", "year", "start", "end", "category", "spending", "impact"]
+        return pd.DataFrame(rows, columns=[*columns, *(f"impact_{name}" for name in _SUMMARY[1:])])
+
+    def correlations(self) -> pd.DataFrame:
+        """Partial rank correlations, with p-values, between the parameters that vary and each scenario's results."""
+        study, thetas = self.study, self.study.draws.thetas[self.usable]
+        varies = np.ptp(thetas, axis=0) > 0
+        names = [name for name, keep in zip(study.program.parameters, varies, strict=True) if keep]
+        results = sensitivity.outcomes(study, *self.cost_and_health(complete=False))
+        if "icer" in results:
+            # A negative ratio still ranks rightly if every draw gains health.
+            gains = results["health_gained"]
+            results["icer"] = results["incremental_cost"] / np.where((gains > 0).all(0), gains, np.nan)
+        if not results:
+            totals = {name: self.totals[name].values[self.usable] for name in self._ledger.projected}
+            results = {n: self.extra(each) if len(self.scenarios) > 1 else each for n, each in totals.items()}
+        series = {
+            (s, n): each[:, i] for s, i in sensitivity.compared(study).items() for n, each in results.items()
+        }
+        rows: list[list[Any]] = []
+        if names and series and len(thetas) > len(names) + 1:
+            found, p = partial_rank_correlations(thetas[:, varies], np.stack(list(series.values()), axis=1))
+            rows = [
+                [*key, n, found[i, j], p[i, j]] for j, key in enumerate(series) for i, n in enumerate(names)
+            ]
+        return pd.DataFrame(rows, columns=["scenario", "outcome", "parameter", "prcc", "p"])
+
+    def one_way(self, parameters: Varied | None = None, *, progress: Progress | None = None) -> pd.DataFrame:
+        """The results with each parameter in turn at the ends of its range, and the rest at their medians."""
+        return sensitivity.one_way(self.study, self._runner, parameters, progress)
+
+    def two_way(
+        self, parameters: Varied, *, points: int = 11, progress: Progress | None = None
+    ) -> pd.DataFrame:
+        """The results on a grid of two parameters, with the rest at their medians."""
+        return sensitivity.two_way(self.study, self._runner, parameters, points, progress)
+
+    def elasticities(self, *, progress: Progress | None = None) -> pd.DataFrame:
+        """The percentage change in each result for a 1% rise in each parameter, from gradients at the medians."""
+        return sensitivity.elasticities(self.study, progress)
+
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        one_way: pd.DataFrame | None = None,
+        two_way: pd.DataFrame | None = None,
+        elasticities: pd.DataFrame | None = None,
+    ) -> None:
+        """Writes the tables, the figures and `report.html`, with any of the results of those three methods."""
+        from hbvdsl.report.comparison import write_folder
+
+        write_folder(
+            self, Path(folder), {"one_way": one_way, "two_way": two_way, "elasticities": elasticities}
+        )
+
+    def _repr_html_(self) -> str:
+        from hbvdsl.report.comparison import summary_html
+
+        return summary_html(self)
+
+    def __repr__(self) -> str:
+        return f"<hbvdsl comparison: {len(self.scenarios)} scenario(s), {len(self.usable)} draw(s)>"
+
+    # What follows, with `study` and `usable`, serves the report and is not part of the public API.
+
+    @property
+    def is_random(self) -> bool:
+        return self._runner.is_random
+
+    @property
+    def _labels(self) -> dict[str, list[str]]:
+        return {"draw": self.study.draws.labels, "scenario": self.scenarios}
+
+    def extra(
+        self, values: Float[np.ndarray, "draw scenario *rest"]
+    ) -> Float[np.ndarray, "draw scenario *rest"]:
+        with np.errstate(invalid="ignore"):
+            return decision.difference(values, values[:, [self.scenarios.index(self.reference)]])
+
+    def cost_and_health(self, *, complete: bool = True) -> tuple[Totals, Totals]:
+        if complete and not (self.study.costs and self.study.health):
+            lacking = "`cost`" if not self.study.costs else "`benefit` or `burden`"
+            raise error("E1004", f"this needs both costs and health, and the spec has no {lacking}")
+        cost, health = sensitivity.cost_and_health(self.study, self._ledger.totals(self._values))
+        return cost[self.usable], health[self.usable]
+
+    def _thresholds(self, given: Sequence[float] | None) -> list[float]:
+        """By default, from 0 to well past the threshold, or without one, past every ICER on the frontier."""
+        if given is not None:
+            return [checked_threshold(value) for value in np.atleast_1d(given)]
+        top = 4 * self.threshold if self.threshold else 2 * self.icer().icer.fillna(0).max()
+        return [float(f"{value:.12g}") for value in np.linspace(0, top or 1, 101)]

@@ -1,0 +1,149 @@
+"""What a comparison or an optimisation is about: its scenarios, reference, draws, health measure and threshold."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from hbvdsl.diagnostics import error, suggest
+from hbvdsl.draws import Draws, Params
+from hbvdsl.ir import build
+from hbvdsl.ir.operations import interpret
+from hbvdsl.ir.program import Output, Program
+from hbvdsl.model import Model
+from hbvdsl.reader import in_scenario
+
+BASE = "base"
+_MOST_DRAWS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Study:
+    """`scenarios` maps each label to its name in the spec, or to None for the spec as it stands."""
+
+    model: Model
+    scenarios: dict[str, str | None]
+    reference: str
+    draws: Draws
+    sampled: tuple[str, ...]
+    health: Output | None
+    threshold: float | None
+
+    @property
+    def program(self) -> Program:
+        return self.model.program
+
+    @property
+    def costs(self) -> list[str]:
+        return [name for name, output in self.program.outputs.items() if output.role == "cost"]
+
+    @property
+    def sign(self) -> int:
+        """Turns the health measure into one of which more is better."""
+        return -1 if self.health and self.health.role == "burden" else 1
+
+    @property
+    def centre(self) -> Float[np.ndarray, " parameter"]:
+        return np.median(self.draws.thetas, axis=0)
+
+
+def study_of(
+    model: Model,
+    params: Params,
+    scenarios: Sequence[str] | None,
+    reference: str | None,
+    draws: int | None,
+    health: str | None,
+    threshold: float | None,
+    seed: int,
+) -> Study:
+    model = model.with_scenario(None)
+    chosen, sampled = _draws(model, params, draws, seed)
+    reference = reference or model.program.economics.reference or _unchanged(model, chosen) or BASE
+    known: dict[str, str | None] = {name: name for name in model.scenarios}
+    known = known if BASE in known else {BASE: None, **known}
+    if reference not in known:
+        raise error("E0703", f"the model has no scenario `{reference}`", hint=suggest(reference, known))
+    wanted = {
+        reference,
+        *(model.scenarios if scenarios is None else _matching(model, scenarios, list(known))),
+    }
+    return Study(
+        model,
+        {label: name for label, name in known.items() if label in wanted},
+        reference,
+        chosen,
+        sampled,
+        _health(model.program, health),
+        _threshold(model.program, chosen, threshold),
+    )
+
+
+def _matching(model: Model, names: Sequence[str], known: list[str]) -> list[str]:
+    """A sweep's own name stands for all of its points."""
+    found = []
+    for name in [names] if isinstance(names, str) else names:
+        points = [
+            label
+            for label, scenario in model.program.scenarios.items()
+            if label.startswith(f"{name}_") and scenario.span.length == len(name)
+        ]
+        if name not in known and not points:
+            raise error("E0703", f"the model has no scenario `{name}`", hint=suggest(name, known))
+        found += [name] if name in known else points
+    return found
+
+
+def _unchanged(model: Model, draws: Draws) -> str | None:
+    """The first scenario that is the spec as it stands."""
+    for name, scenario in model.program.scenarios.items():
+        program = model.with_scenario(name).program
+        if not scenario.structural and all(
+            (in_scenario(program, t) == t).all() for t in draws.thetas[[0, -1]]
+        ):
+            return name
+    return None
+
+
+def _draws(model: Model, params: Params, count: int | None, seed: int) -> tuple[Draws, tuple[str, ...]]:
+    given = model.draws(params)
+    if count is None:
+        return given, ()
+    if not 1 <= count <= _MOST_DRAWS:
+        raise error("E1003", f"the number of draws must be from 1 to {_MOST_DRAWS:,}, not {count}")
+    have = len(given.labels)
+    rows = np.arange(count) * have // count if count <= have else np.arange(count) % have
+    labels = [given.labels[i] for i in rows] if count <= have else [str(i + 1) for i in range(count)]
+    thetas = given.thetas[rows]
+    names = tuple(name for name, p in model.program.parameters.items() if p.prior and name not in given.given)
+    if names:
+        from hbvdsl.inference.priors import sample_priors
+
+        thetas = sample_priors(model.program, thetas, names, seed)
+    return Draws(labels, thetas, given.given), names
+
+
+def _health(program: Program, name: str | None) -> Output | None:
+    measures = {n: output for n, output in program.outputs.items() if output.role in ("benefit", "burden")}
+    if name is not None and name not in measures:
+        hint = suggest(name, measures) or "declare one, as in `burden deaths = count(death)`"
+        raise error("E1004", f"the model has no benefit or burden called `{name}`", hint=hint)
+    return measures[name] if name else next(iter(measures.values()), None)
+
+
+def checked_threshold(value: float) -> float:
+    if not (math.isfinite(value) and value >= 0):
+        raise error("E1003", f"a threshold must be a number that is 0 or more, not {value:g}")
+    return float(value)
+
+
+def _threshold(program: Program, draws: Draws, given: float | None) -> float | None:
+    stated = program.economics.threshold
+    if given is not None or stated is None:
+        return None if given is None else checked_threshold(given)
+    centre = dict(zip(map(build.param, program.parameters), np.median(draws.thetas, axis=0), strict=True))
+    return checked_threshold(float(interpret(stated, centre)))
