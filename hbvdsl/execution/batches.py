@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import functools
+import math
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
@@ -12,57 +13,113 @@ from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
 import jax
 import numpy as np
 
-from hbvdsl.execution.tasks import run_tasks
+from hbvdsl.execution.cluster import current_cluster
+from hbvdsl.execution.devices import chosen_devices
+from hbvdsl.execution.programs import Columns, InTurn, SideBySide
+from hbvdsl.execution.tasks import run_tasks, worker_count
 
 Progress = Callable[[int], None]
 
+# A task is long enough to hide the cost of handing it out, and short enough for progress bars and Ctrl-C.
+_TASK_SECONDS, _CLUSTER_TASK_SECONDS = 0.05, 0.5
+_TASK_BYTES = 16_000_000
 
-class Batched:
-    """Compiles `function` once, and maps it over the first dimension of NumPy arrays, on all cores.
 
-    `group` draws go into each call of the compiled program, which saves time when one draw takes microseconds.
-    A draw's result does not depend on how many others there are.
-    """
+class _Work:
+    """One task. Whichever machine runs it compiles the function for its own devices, once."""
 
-    def __init__(self, function: Callable[..., Any], group: int = 1) -> None:
-        self._function, self._group = function, group
-        self._compiled: Any = None
+    def __init__(self, function: Callable[..., Any], group: int) -> None:
+        self.function, self.group = function, group
+        self._programs: dict[Any, InTurn | SideBySide] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Batched, (self._function, self._group)
+        return _Work, (self.function, self.group)
 
-    def _run(self, arrays: list[np.ndarray]) -> Any:
-        count = len(arrays[0])
-        if self._group == 1:
-            function, inputs = self._function, [array[0] for array in arrays]
-        else:
-            function = functools.partial(_one_after_another, self._function)
-            inputs = [np.concatenate([array, array[:1].repeat(self._group - count, 0)]) for array in arrays]
+    def program(self) -> InTurn | SideBySide:
+        devices = tuple(chosen_devices())
         with self._lock:
-            if self._compiled is None:
-                self._compiled = jax.jit(function).lower(*inputs).compile()
-        return jax.tree.map(
-            lambda x: np.asarray(x)[None] if self._group == 1 else np.asarray(x)[:count],
-            self._compiled(*inputs),
-        )
+            if devices not in self._programs:
+                # A CPU counts as several devices only if the user has asked JAX for that.
+                is_wide = devices[0].platform != "cpu" or len(devices) > 1
+                self._programs[devices] = (
+                    SideBySide(self.function, devices) if is_wide else InTurn(self.function, self.group)
+                )
+            return self._programs[devices]
+
+    def __call__(self, columns: Columns) -> tuple[Any, int, float]:
+        """The results, their number and the seconds that they took."""
+        program = self.program()
+        if isinstance(program, InTurn):
+            program.compiled(columns)
+        began = time.perf_counter()
+        return program(columns), len(columns[0]), time.perf_counter() - began
+
+
+class Batched:
+    """Compiles `function` once, and maps it over the first dimension of NumPy arrays.
+
+    It uses all cores, all GPUs, or the cluster of `use_scheduler`. On a CPU, `group` draws go into each
+    call of the compiled program, which saves time when one draw takes microseconds, and a draw's result does
+    not depend on how many others there are, or on how they are shared out.
+    """
+
+    def __init__(self, function: Callable[..., Any], group: int = 1) -> None:
+        self._work = _Work(function, group)
+        self._draws_a_second, self._bytes_a_draw = 0.0, 1.0
 
     def __call__(self, *arrays: Any, progress: Progress | None = None) -> Any:
         """`progress` is told how many more draws are done."""
+        count, whole = len(arrays[0]), None
+        for rows, part in self.parts(*arrays, progress=progress):
+            if whole is None:
+                whole = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
+            for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                target[rows] = values
+        return whole
+
+    def parts(self, *arrays: Any, progress: Progress | None = None) -> Iterator[tuple[slice, Any]]:
+        """The results a few draws at a time, in order, for callers that keep only some of each."""
         columns = [np.asarray(array) for array in arrays]
-        count = len(columns[0])
-        starts = range(0, count, self._group)
-        results = []
-        for start, result in zip(
-            starts,
-            run_tasks(self._run, ([c[i : i + self._group] for c in columns] for i in starts)),
-            strict=True,
-        ):
-            results.append(result)
+        if not len(columns[0]):
+            shapes = jax.eval_shape(self._work.function, *(np.zeros(c.shape[1:], c.dtype) for c in columns))
+            yield slice(0, 0), jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), shapes)
+            return
+        program = None if current_cluster() else self._work.program()
+        results = (
+            _on_devices(program, columns) if isinstance(program, SideBySide) else self._in_tasks(columns)
+        )
+        done = 0
+        for part, count in results:
             if progress:
-                progress(min(self._group, count - start))
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+                progress(count)
+            yield slice(done, done + count), part
+            done += count
+
+    def _in_tasks(self, columns: Columns) -> Iterator[tuple[Any, int]]:
+        for part, count, seconds in run_tasks(self._work, self._shares(columns)):
+            self._draws_a_second = max(count, self._work.group) / max(seconds, 1e-6)
+            self._bytes_a_draw = 1 + sum(leaf.nbytes for leaf in jax.tree.leaves(part)) / count
+            yield part, count
+
+    def _shares(self, columns: Columns) -> Iterator[Columns]:
+        """Tasks are sized by the speed seen so far, and shrink near the end so that all finish together."""
+        start, count, group = 0, len(columns[0]), self._work.group
+        is_remote, workers = current_cluster() is not None, worker_count()
+        while start < count:
+            workers = worker_count() if is_remote else workers
+            size = min(
+                self._draws_a_second * (_CLUSTER_TASK_SECONDS if is_remote else _TASK_SECONDS),
+                _TASK_BYTES / self._bytes_a_draw,
+                (count - start) / (2 * workers),
+            )
+            end = start + group * max(math.ceil(size / group), 1)
+            yield [column[start:end] for column in columns]
+            start = end
 
 
-def _one_after_another(function: Callable[..., Any], *arrays: Any) -> Any:
-    return jax.lax.map(lambda row: function(*row), arrays)
+def _on_devices(program: SideBySide, columns: Columns) -> Iterator[tuple[Any, int]]:
+    size = program.size_for(columns)
+    for start in range(0, len(columns[0]), size):
+        rows = [column[start : start + size] for column in columns]
+        yield program(rows, size), len(rows[0])

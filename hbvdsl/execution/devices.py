@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from hbvdsl.diagnostics import error
 
 
@@ -11,6 +13,8 @@ def use_device(kind: str | None) -> None:
         return
     if kind not in ("cpu", "gpu"):
         raise error("E0901", f"there is no device `{kind}`", hint="choose `cpu` or `gpu`")
+    from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
+
     import jax
 
     try:
@@ -19,3 +23,11 @@ def use_device(kind: str | None) -> None:
         raise error(
             "E0901", "no GPU was found", hint="install the `cuda` extra, or use `--device cpu`"
         ) from None
+
+
+def chosen_devices() -> list[Any]:
+    """Every device of the kind that is in use."""
+    import jax
+
+    default = jax.config.jax_default_device
+    return jax.local_devices(backend=getattr(default, "platform", default))

@@ -1,0 +1,114 @@
+"""The two ways to compile a function of one draw for many: in turn on a core, or side by side on GPUs."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Columns = Sequence[np.ndarray]
+
+# Draws on each device. Each size is compiled afresh, so there are few of them.
+_WIDTHS = (32, 256, 2048, 16384)
+_SHARE_OF_MEMORY = 0.5
+_BYTES_IF_UNKNOWN = 1_000_000_000
+
+
+def joined(parts: Sequence[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+
+def bytes_needed(compiled: Any) -> int:
+    """On one device, for one call."""
+    memory = compiled.memory_analysis()
+    return memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+
+
+def _signature(columns: Columns) -> tuple[Any, ...]:
+    return tuple((column.shape[1:], column.dtype) for column in columns)
+
+
+def _in_calls_of(size: int, compiled: Any, columns: Columns) -> Any:
+    """The last call is filled up with copies of a real draw, which cannot fail in some new way."""
+    parts = []
+    for start in range(0, len(columns[0]), size):
+        rows = [column[start : start + size] for column in columns]
+        count = len(rows[0])
+        if count < size:
+            rows = [np.concatenate([each, each[:1].repeat(size - count, 0)]) for each in rows]
+        parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], compiled(*rows)))
+    return joined(parts)
+
+
+class InTurn:
+    """`group` draws a call, one after another. On a CPU that beats `vmap`, where all wait for the slowest."""
+
+    def __init__(self, function: Callable[..., Any], group: int) -> None:
+        self._function, self.group = function, group
+        self._compiled: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def _rows(self, *columns: Any) -> Any:
+        return jax.lax.map(lambda row: self._function(*row), columns)
+
+    def compiled(self, columns: Columns) -> Any:
+        with self._lock:
+            if (key := _signature(columns)) not in self._compiled:
+                function, rows = (self._function, ()) if self.group == 1 else (self._rows, (self.group,))
+                shapes = [jax.ShapeDtypeStruct((*rows, *shape), dtype) for shape, dtype in key]
+                self._compiled[key] = jax.jit(function).lower(*shapes).compile()
+            return self._compiled[key]
+
+    def __call__(self, columns: Columns) -> Any:
+        compiled = self.compiled(columns)
+        if self.group > 1:
+            return _in_calls_of(self.group, compiled, columns)
+        return jax.tree.map(
+            lambda *each: np.array(each), *(compiled(*row) for row in zip(*columns, strict=True))
+        )
+
+
+class SideBySide:
+    """`vmap` on each device, over as many draws as its memory holds. Devices do not talk to each other."""
+
+    def __init__(
+        self, function: Callable[..., Any], devices: Sequence[Any], memory: int | None = None
+    ) -> None:
+        """`memory` is the bytes that a call may take on each device."""
+        mesh, by_draw = Mesh(np.array(devices), ("draw",)), PartitionSpec("draw")
+        self._sharding, self._device_count = NamedSharding(mesh, by_draw), len(devices)
+        self.jitted = jax.jit(
+            jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=by_draw, out_specs=by_draw, check_vma=False)
+        )
+        limits = [(device.memory_stats() or {}).get("bytes_limit", _BYTES_IF_UNKNOWN) for device in devices]
+        self._memory = memory or int(_SHARE_OF_MEMORY * min(limits))
+        self._compiled: dict[Any, Any] = {}
+        # Calls take turns, since each may fill the memory.
+        self._lock = threading.RLock()
+
+    def compiled(self, columns: Columns, size: int) -> Any:
+        with self._lock:
+            if (key := (_signature(columns), size)) not in self._compiled:
+                shapes = [
+                    jax.ShapeDtypeStruct((size, *shape), dtype, sharding=self._sharding)
+                    for shape, dtype in key[0]
+                ]
+                self._compiled[key] = self.jitted.lower(*shapes).compile()
+            return self._compiled[key]
+
+    def size_for(self, columns: Columns) -> int:
+        """The draws in one call, over all devices. The narrowest program shows the memory that a draw takes."""
+        each = bytes_needed(self.compiled(columns, _WIDTHS[0] * self._device_count)) / _WIDTHS[0]
+        wanted = next((w for w in _WIDTHS if w * self._device_count >= len(columns[0])), _WIDTHS[-1])
+        return max(min(wanted, int(self._memory / max(each, 1))), 1) * self._device_count
+
+    def __call__(self, columns: Columns, size: int | None = None) -> Any:
+        with self._lock:
+            size = size or self.size_for(columns)
+            return _in_calls_of(size, self.compiled(columns, size), columns)
