@@ -1,0 +1,185 @@
+"""The figures of a fit's report."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from hbvdsl.ir.program import Observation, Program
+from hbvdsl.report.figures import COLOURS, INK, MUTED, new_figure
+
+Intervals = Float[np.ndarray, "3 row"]
+BLUE, PALE, GREY = COLOURS[0], "#b9dcf2", "#c9d0d7"
+_MOST_LABELS = 12
+_COLUMNS = 5
+
+
+def _places(program: Program, row: Observation) -> dict[str, tuple[float | None, str]]:
+    """Where a row lies in time and on each axis that it narrows: a number if it has one, and a label."""
+    window = row.window
+    period = f"{window.end:g}" if window.closed else f"{window.start:g}–{window.end:g}"
+    places: dict[str, tuple[float | None, str]] = {
+        "time": (window.end if window.closed else (window.start + window.end) / 2, period)
+    }
+    for name, shares in window.strata:
+        axis, chosen = program.axes[name], np.flatnonzero(shares)
+        if axis.edges and len(chosen):
+            low, high = axis.edges[chosen[0]], axis.edges[chosen[-1] + 1]
+            places[name] = ((low + high) / 2, f"{name} {low:g}–{high:g}")
+        else:
+            places[name] = (None, ", ".join(axis.labels[i] for i in chosen))
+    return places | ({"(cohort)": (None, window.cohort)} if window.cohort else {})
+
+
+def _layout(program: Program, rows: Sequence[Observation]) -> tuple[np.ndarray, str, list[str], bool]:
+    """Each row's position, the axis that gives it or else labels, and whether the rows form one curve."""
+    places = [_places(program, row) for row in rows]
+    keys = list(dict.fromkeys(key for each in places for key in each))
+    varying = [key for key in keys if len({each.get(key) for each in places}) > 1]
+    numeric = {key: [each.get(key, (None,))[0] for each in places] for key in varying}
+    counts = {key: len(set(values)) for key, values in numeric.items() if None not in values}
+    if counts and (len(rows) > _MOST_LABELS or (len(varying) == 1 and max(counts.values()) > 3)):
+        key = max(counts, key=lambda each: counts[each])
+        x = np.array(numeric[key], float)
+        if len(varying) == 1 and counts[key] == len(rows):
+            return x, key, [], True
+        # Rows that share a position stand side by side.
+        gap = min(np.ptp(x) / 120, np.diff(np.unique(x)).min() / 2)
+        for value in np.unique(numeric[key]):
+            same = np.flatnonzero(np.array(numeric[key]) == value)
+            x[same] += gap * min(1, 4 / len(same)) * (np.arange(len(same)) - (len(same) - 1) / 2)
+        return x, key, [], False
+    labels = [", ".join(each[key][1] for key in varying or keys if key in each)[:34] for each in places]
+    return np.arange(len(rows), dtype=float), "row", labels if len(rows) <= _MOST_LABELS else [], False
+
+
+def outcome_figure(
+    program: Program, rows: Sequence[Observation], model: Intervals, new_data: Intervals
+) -> Figure:
+    """The data, beside the model's value and the interval for new data."""
+    x, name, labels, is_curve = _layout(program, rows)
+    observed = np.array([row.value for row in rows])
+    stated = np.array([row.interval or (np.nan, np.nan) for row in rows]).T
+    figure, axes = new_figure(size=(4.2, 1.0 + 0.3 * len(rows)) if labels else (4.2, 2.8))
+    if labels:
+        axes.hlines(x + 0.15, new_data[0], new_data[2], PALE, lw=6)
+        axes.hlines(x + 0.15, model[0], model[2], BLUE, lw=2.2)
+        axes.plot(model[1], x + 0.15, "|", color=BLUE, ms=9, mew=1.8)
+        axes.hlines(x - 0.18, *stated, INK, lw=0.8)
+        axes.plot(observed, x - 0.18, "o", color=INK, ms=4)
+        axes.set_yticks(x, labels, fontsize=8)
+        axes.set_ylim(len(rows) - 0.4, -0.6)
+        axes.grid(False, axis="y")
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        return figure
+    if is_curve:
+        order = np.argsort(x)
+        axes.fill_between(x[order], *new_data[::2, order], color=PALE, lw=0, alpha=0.7)
+        axes.fill_between(x[order], *model[::2, order], color=BLUE, lw=0, alpha=0.35)
+        axes.plot(x[order], model[1, order], color=BLUE)
+    else:
+        axes.vlines(x, new_data[0], new_data[2], PALE, lw=3.5)
+        axes.vlines(x, model[0], model[2], BLUE, lw=1.8, zorder=3)
+        axes.plot(x, model[1], "_", color=BLUE, ms=5, mew=1.5, zorder=3)
+    axes.vlines(x, *stated, MUTED, lw=0.5)
+    axes.plot(x, observed, "o", color=INK, ms=3.5 if len(rows) < 40 else 2.3, zorder=4)
+    if (
+        not is_curve
+        and min(observed.min(), np.nanmin(new_data, initial=np.inf)) > 0
+        and observed.max() > 200 * observed.min()
+    ):
+        axes.set_yscale("log")
+        axes.yaxis.set_minor_locator(NullLocator())
+    axes.set_xlabel(f"time ({program.clock.unit}s)" if name == "time" and program.clock.unit else name)
+    return figure
+
+
+def predictive_figure(observed: Float[np.ndarray, " row"], prior: Intervals, posterior: Intervals) -> Figure:
+    """Every row's 95% interval against its observed value, before and after the fit."""
+    figure, panels = new_figure(1, 2, size=(9, 3.8), sharex=True, sharey=True)
+    sizes = np.abs(observed[observed != 0]) if observed.any() else np.ones(1)
+    panels[0].set_xscale("symlog", linthresh=(least := 10 ** np.floor(np.log10(sizes.min()))))
+    panels[0].set_yscale("symlog", linthresh=least)
+    for axes, title, (low, median, high) in zip(
+        panels, ("Prior", "Posterior"), (prior, posterior), strict=True
+    ):
+        colours = np.where((observed < low) | (observed > high), COLOURS[1], BLUE).tolist()
+        axes.vlines(observed, low, high, colours, lw=1, alpha=0.4, rasterized=True)
+        axes.scatter(observed, median, 6, colours, rasterized=True)
+        diagonal = [observed.min(), observed.max()]
+        axes.plot(diagonal, diagonal, color=INK, lw=0.8)
+        axes.set(title=title, xlabel="observed")
+    panels[0].set_ylabel("predicted")
+    if observed.min() >= 0:
+        panels[0].set_ylim(bottom=-least / 5 if observed.min() == 0 else sizes.min() / 10)
+    if sizes.max() < 30 * sizes.min():
+        panels[0].set(xscale="linear", yscale="linear")
+        room = np.ptp(observed) or sizes.max()
+        panels[0].set_ylim(observed.min() - room / 2, observed.max() + room)
+    return figure
+
+
+def _panels(count: int) -> tuple[Figure, list[Any]]:
+    columns = min(count, _COLUMNS if count > 8 else 4)
+    rows = -(-count // columns)
+    figure, grid = new_figure(rows, columns, size=(2.2 * columns, 1.55 * rows + 0.1), squeeze=False)
+    for axes in grid.flat[count:]:
+        axes.remove()
+    for axes in grid.flat[:count]:
+        axes.set_yticks([])
+        axes.grid(False)
+        axes.spines["left"].set_visible(False)
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+        axes.tick_params(labelsize=8)
+    return figure, list(grid.flat[:count])
+
+
+def parameters_figure(prior: Mapping[str, np.ndarray], posterior: Mapping[str, np.ndarray]) -> Figure:
+    """Each is scaled to its own peak, so that a wide prior shows beside a narrow posterior."""
+    figure, panels = _panels(len(posterior))
+    for axes, (name, draws) in zip(panels, posterior.items(), strict=True):
+        for values, colour, opacity in ((prior[name], GREY, 1.0), (draws, BLUE, 0.65)):
+            low, high = np.quantile(values, [0.002, 0.99])
+            if low == high:
+                axes.axvline(low, color=colour, lw=2)
+                continue
+            is_whole = high - low < 60 and not np.any(values % 1)
+            bins: Any = (
+                np.arange(values.min() - 0.5, values.max() + 1) if is_whole else np.linspace(low, high, 25)
+            )
+            counts, edges = np.histogram(values, bins)
+            axes.stairs(counts / max(counts.max(), 1), edges, fill=True, color=colour, alpha=opacity)
+        axes.set_title(name, fontsize=9)
+    return figure
+
+
+def chains_figure(chains: Mapping[str, Float[np.ndarray, "chain draw"]]) -> Figure:
+    figure, panels = _panels(len(chains))
+    for axes, (name, draws) in zip(panels, chains.items(), strict=True):
+        axes.plot(draws.T, lw=0.5, alpha=0.7, ls="-", rasterized=True)
+        axes.set_title(name, fontsize=9)
+    return figure
+
+
+def tolerance_figure(path: Sequence[Mapping[str, float]]) -> Figure:
+    figure, panels = new_figure(1, 3, size=(10, 2.8))
+    titles = {
+        "tolerance": "Tolerance",
+        "acceptance": "Share of moves accepted",
+        "distinct": "Distinct particles",
+    }
+    for axes, (key, title) in zip(panels, titles.items(), strict=True):
+        values = [step[key] for step in path]
+        axes.plot([step["simulations"] for step in path], values, "o-", ms=3)
+        axes.set(title=title, xlabel="simulations")
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        if key != "tolerance":
+            axes.set_ylim(bottom=0)
+        elif 0 < 10 * min(values) < max(values):
+            axes.set_yscale("log")
+    return figure
