@@ -88,10 +88,9 @@ def _read(file: Path, places: set[str], *, optional: bool) -> tuple[str, pd.Data
             hint = "use the 2022 revision or a later one, which have single years" if column == "Time" else ""
             raise error("E0432", message, Span(str(file), line), hint)
         rows[column] = numbers
-    january = (
-        "1january" in file.name.lower()
-        or pd.to_numeric(rows.get("MidPeriod", np.nan), errors="coerce") == rows.Time
-    )
+    january = "1January" in file.name
+    if "Population" not in file.name and "MidPeriod" in rows:  # Renamed, so its name does not give the date.
+        january = bool((pd.to_numeric(rows.MidPeriod, errors="coerce") == rows.Time).all())
     return series, rows.assign(file=file.name, january=january)
 
 
