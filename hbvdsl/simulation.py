@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,22 +11,27 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hbvdsl.diagnostics import HbvWarning, error, suggest
+from hbvdsl.diagnostics import HbvError, HbvWarning, error, suggest
 from hbvdsl.draws import Draws
+from hbvdsl.engines.individuals.engine import people_in
+from hbvdsl.engines.individuals.trace import life_stories
 from hbvdsl.execution.batches import Progress
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis, shape_of
+from hbvdsl.ir.cycles import cycles_of, whole_cycles
 from hbvdsl.ir.expr import Expr, Measure
-from hbvdsl.ir.program import Program
+from hbvdsl.ir.program import Cohort, Program
 from hbvdsl.ir.reading import measures_in
 from hbvdsl.ir.windows import Strata, Window, on_bins
-from hbvdsl.reader import Reader, Readings
+from hbvdsl.reader import Reader, Readings, in_scenario, keys_for
 
 if TYPE_CHECKING:
     import xarray as xr
 
 ReaderFor = Callable[[Sequence[Window]], Reader]
 _MOST_VALUES = 5_000_000
+_MOST_IN_REPLICATES = 50_000_000
+ERROR = ".error"
 
 
 def quantity(program: Program, name: str) -> Expr:
@@ -45,13 +51,17 @@ def quantity(program: Program, name: str) -> Expr:
     )
 
 
-def checked_times(program: Program, times: Sequence[float] | None) -> list[float]:
-    """By default, each whole unit of time, or a round step that gives 10 to 250 times."""
-    start, end = program.clock.start, program.clock.end
+def checked_times(
+    program: Program, times: Sequence[float] | None, cohort: Cohort | None = None
+) -> list[float]:
+    """By default, each whole unit of time, or a round step that gives 10 to 250 times, in whole cycles."""
+    start, end = cohort.start if cohort else program.clock.start, program.clock.end
     if times is None:
         steps = [size * 10.0**power for power in range(-12, 13) for size in (1, 2, 5)]
         fitting = [step for step in steps if 10 <= (end - start) / step <= 250] or [(end - start) / 100]
         step = 1.0 if 1.0 in fitting else fitting[0]
+        if (cycles := cycles_of(program)) and not whole_cycles(step, cycles.length):
+            step = math.ceil(step / cycles.length) * cycles.length
         return [*np.round(start + step * np.arange(np.ceil((end - start) / step - 1e-9)), 12).tolist(), end]
     listed = [float(time) for time in np.atleast_1d(times)]
     for time in listed:
@@ -66,11 +76,35 @@ def checked_times(program: Program, times: Sequence[float] | None) -> list[float
 
 def warn_of_failures(readings: Readings, labels: Sequence[str]) -> None:
     """A failed draw fails alone, unless all do."""
+    if len(readings.failed) == len(labels) and (
+        len(labels) > 1 or readings.failures[0].code.startswith("E12")
+    ):
+        first = readings.failures[0]
+        raise HbvError(replace(first, message=f"in draw {labels[0]}, {first.message}"))
     readings.raise_if_all_failed()
     if readings.failed:
         first = readings.failures[readings.failed[0]]
         message = f"{len(readings.failed)} of {len(labels)} draws failed and have no values. In draw {labels[readings.failed[0]]}, {first.message}"
         warnings.warn(HbvWarning(replace(first, code="W0602", message=message)), stacklevel=3)
+
+
+def cohort_named(program: Program, name: str | None) -> Cohort | None:
+    if name is not None and name not in program.cohorts:
+        raise error("E0704", f"the model has no cohort `{name}`", hint=suggest(name, program.cohorts))
+    return program.cohorts[name] if name else None
+
+
+def _replicates(program: Program, count: int | None) -> dict[str, range]:
+    if count is None:
+        return {}
+    if program.engine.name not in ("stochastic", "individuals"):
+        message = (
+            f"the `{program.engine.name}` engine gives the same result every time, so it has no replicates"
+        )
+        raise error("E1208", message, program.engine.span, "use `engine stochastic`")
+    if count < 1:
+        raise error("E1208", "there must be at least one replicate")
+    return {"replicate": range(1, count + 1)}
 
 
 def _strata(program: Program, axes: list[Axis]) -> list[Strata]:
@@ -86,10 +120,19 @@ def simulate(
     by: Sequence[str],
     seed: int,
     progress: Progress | None,
+    *,
+    cohort: str | None = None,
+    replicates: int | None = None,
 ) -> xr.Dataset:
+    """A value that has a Monte Carlo error comes with a second variable, whose name ends in `ERROR`."""
     import xarray as xr
 
-    times = checked_times(program, times)
+    followed = cohort_named(program, cohort)
+    start, times = (
+        followed.start if followed else program.clock.start,
+        checked_times(program, times, followed),
+    )
+    runs = {"draw": list(draws.labels), **_replicates(program, replicates)}
     by = [by] if isinstance(by, str) else list(dict.fromkeys(by))
     for name in by:
         if name not in program.axes:
@@ -108,17 +151,57 @@ def simulate(
         own = {axis for measure in measures_in(output) for axis in measure.args[0].axes}
         split[name] = [axis for axis in axes if (axis.parent or axis) in own]
         strata = _strata(program, split[name])
-        windows += [Window(output, program.clock.start, time, each) for time in times for each in strata]
-    readings = reader_for(windows).read(draws.thetas, seed, progress)
-    warn_of_failures(readings, draws.labels)
+        windows += [Window(output, start, time, each, cohort) for time in times for each in strata]
+    if len(windows) * (replicates or 1) > _MOST_IN_REPLICATES:
+        raise error(
+            "E1208",
+            f"that would be more than {_MOST_IN_REPLICATES:,} values for each draw",
+            hint="ask for fewer times or replicates",
+        )
+    readings = reader_for(windows).read(np.repeat(draws.thetas, replicates or 1, 0), seed, progress)
+    warn_of_failures(readings, [label for label in draws.labels for _ in range(replicates or 1)])
+    tables = {
+        "": readings.values,
+        **({} if getattr(readings, "errors", None) is None else {ERROR: readings.errors}),
+    }
     variables, used = {}, 0
     for name, own_axes in split.items():
         shape = (len(times), *shape_of(tuple(own_axes)))
-        values = readings.values[:, used : (used := used + int(np.prod(shape)))]
-        variables[name] = (("draw", "time", *(axis.name for axis in own_axes)), values.reshape(-1, *shape))
+        columns = slice(used, used := used + math.prod(shape))
+        for ending, table in tables.items():
+            values = table[:, columns].reshape(*map(len, runs.values()), *shape)
+            variables[name + ending] = ((*runs, "time", *(axis.name for axis in own_axes)), values)
     labels = {a.name: list(a.edges[:-1] if a.edges and not a.parent else a.labels) for a in axes}
+    return xr.Dataset(variables, {**runs, "time": times, **labels}, {"scenario": program.scenario or "base"})
+
+
+def trace(
+    program: Program, draws: Draws, people: int, times: Sequence[float] | None, cohort: str | None, seed: int
+) -> xr.Dataset:
+    """The compartment, strata and attributes of a sample of the people whom `simulate` follows."""
+    import xarray as xr
+
+    cycles, followed = cycles_of(program), cohort_named(program, cohort)
+    if program.engine.name != "individuals" or cycles is None:
+        raise error("E1208", "only `engine individuals` has people to trace", program.engine.span)
+    if len(draws.labels) > 1:
+        raise error("E1208", f"a trace is of one draw, and {len(draws.labels)} were given")
+    if times is None:
+        first = (cycles.boundary_at(followed.start) or 0) if followed else 0
+        times = np.minimum(
+            np.round(cycles.start + cycles.length * np.arange(first, cycles.count + 1), 12), program.clock.end
+        ).tolist()
+    times = checked_times(program, times, followed)
+    most = min(people_in(program), _MOST_VALUES // cycles.count)
+    if not 1 <= people <= most:
+        raise error("E1208", f"between 1 and {most:,} people can be traced, not {people:,}")
+    numbers = np.sort(np.random.default_rng(seed).choice(people_in(program), people, replace=False))
+    theta = in_scenario(program, draws.thetas[0])
+    stories = life_stories(program, theta, keys_for(seed, 1)[0], numbers, times, followed)
     return xr.Dataset(
-        variables, {"draw": draws.labels, "time": times, **labels}, {"scenario": program.scenario or "base"}
+        {name: (("person", "time"), values.T) for name, values in stories.items()},
+        {"person": numbers + 1, "time": times},
+        {"scenario": program.scenario or "base"},
     )
 
 

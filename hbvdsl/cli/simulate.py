@@ -11,13 +11,19 @@ from hbvdsl.diagnostics import error
 
 _MOST_TIMES = 100_000
 
+Times = Annotated[str | None, typer.Option(help="Times such as 0,30,120, or a range such as 0:120:7.")]
+Cohort = Annotated[str | None, typer.Option(help="Follow one of the spec's cohorts, not the population.")]
+
 
 def simulate(
     spec: options.Spec = None,
-    times: Annotated[
-        str | None, typer.Option(help="Times such as 0,30,120, or a range such as 0:120:7.")
-    ] = None,
+    times: Times = None,
     by: Annotated[str | None, typer.Option(help="Axes to split the results by, such as sex,age.")] = None,
+    cohort: Cohort = None,
+    replicates: Annotated[
+        int | None,
+        typer.Option(help="Run each draw this many times, with an engine that draws random numbers."),
+    ] = None,
     out: options.OutFile = None,
     settings: options.Set = None,
     params: options.Params = None,
@@ -25,6 +31,7 @@ def simulate(
     scenario: options.Scenario = None,
     seed: options.Seed = 0,
     device: options.Device = None,
+    engine: options.Engine = None,
     solver: options.Solver = None,
     solver_tolerance: options.SolverTolerance = None,
 ) -> None:
@@ -36,18 +43,27 @@ def simulate(
         settings=settings,
         scenario=scenario,
         device=device,
+        engine=engine,
         solver=solver,
         solver_tolerance=solver_tolerance,
     )
     axes = list(dict.fromkeys(name.strip() for name in by.split(","))) if by else []
     with console.progress("Simulating") as advance:
         results = model.simulate(
-            None if times is None else _times(times), params, by=axes, seed=seed, progress=advance
+            listed_times(times),
+            params,
+            by=axes,
+            cohort=cohort,
+            replicates=replicates,
+            seed=seed,
+            progress=advance,
         )
-    tables.emit(out, ["draw", "scenario", "time", *axes, "name", "value"], _rows(results, axes))
+    tables.emit(out, *_table(results, axes))
 
 
-def _times(text: str) -> list[float]:
+def listed_times(text: str | None) -> list[float] | None:
+    if text is None:
+        return None
     times: list[float] = []
     for item in text.split(","):
         first, *rest = (options.number(part, "`--times`") for part in item.split(":"))

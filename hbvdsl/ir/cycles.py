@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from hbvdsl.diagnostics import error
 from hbvdsl.ir.program import Program
 
 # How far from a boundary, in cycles, a time may lie and still be on it.
@@ -25,6 +26,13 @@ class Cycles:
 
     def boundary_at(self, time: float) -> int | None:
         return whole_cycles(time - self.start, self.length)
+
+    def required_boundary(self, time: float) -> int:
+        boundary = self.boundary_at(time)
+        if boundary is None:
+            hint = f"cycles are {self.length:g} long, from {self.start:g}"
+            raise error("E1202", f"the time {time:g} is inside a cycle", hint=hint)
+        return boundary
 
 
 def cycles_of(program: Program) -> Cycles | None:

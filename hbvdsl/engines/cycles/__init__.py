@@ -1,0 +1,1 @@
+"""What the Markov, stochastic and individuals engines share."""

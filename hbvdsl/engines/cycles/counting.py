@@ -1,0 +1,275 @@
+"""Runs a plan on numbers of people. An `Arithmetic` says whether those are expected or drawn."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from hbvdsl.compiler.lower import Values, evaluate  # isort: skip
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hbvdsl.compiler.algebra import frontier
+from hbvdsl.engines.cycles.calendar import Calendar, Index, Timetable
+from hbvdsl.engines.cycles.chances import ROUNDING, chances, unsound
+from hbvdsl.engines.cycles.faults import Fault, earlier, no_fault, noted
+from hbvdsl.engines.cycles.ledger import Amounts, Ledger, added
+from hbvdsl.engines.cycles.plan import Happening, Move, Plan, Step
+from hbvdsl.ir import build
+from hbvdsl.ir.axes import shape_of
+from hbvdsl.ir.expr import Expr, Level
+from hbvdsl.ir.operations import spread
+from hbvdsl.ir.program import Cohort, Compartment, Program
+
+People = Float[Array, "*strata"]
+
+
+class Arithmetic(abc.ABC):
+    """Everything is given by a label, which names its random numbers in cycle `k`."""
+
+    @abc.abstractmethod
+    def split(self, k: Index, groups: Sequence[tuple[People, Mapping[str, People]]]) -> dict[str, People]:
+        """How many of each group take each of its moves, given their chances."""
+
+    @abc.abstractmethod
+    def arrivals(self, k: Index, means: Mapping[str, People]) -> dict[str, People]:
+        """How many come, when each comes independently."""
+
+    @abc.abstractmethod
+    def stated(self, k: Index, numbers: Mapping[str, People]) -> dict[str, People]:
+        """Numbers that the spec fixes."""
+
+
+class _State(NamedTuple):
+    people: dict[str, People]
+    totals: Amounts
+    fault: Fault
+
+
+class CountingRun:
+    def __init__(
+        self, program: Program, calendar: Calendar, ledger: Ledger, cohorts: Sequence[Cohort]
+    ) -> None:
+        self.program, self.calendar, self.ledger, self.cohorts = program, calendar, ledger, cohorts
+        self.plan = Plan(program, calendar, ledger, cohorts)
+
+    def solve(
+        self, parameters: Values, initial: Mapping[str, People], arithmetic: Arithmetic
+    ) -> tuple[Float[Array, "row column"], Fault]:
+        steady = frontier(self.plan.expressions, Level.PARAM)
+        known = {**parameters, **dict(zip(steady, evaluate(steady, parameters), strict=True))}
+        walker = _Walker(self, known, self.calendar.timetable(parameters), arithmetic)
+        start = walker.start(initial)
+        segments = max(1, len(self.cohorts))
+        rows = jnp.asarray(self.ledger.rows_by_boundary(segments))
+        lasts = np.array([self.ledger.last_boundary(segment) for segment in range(segments)])
+
+        def follow(carried: tuple[Array, Fault], segment: Index) -> Any:
+            def advance(carry: tuple[_State, Array], k: Index) -> Any:
+                before, table = carry
+                state = walker.boundary(before, k, segment)
+                table = table.at[rows[segment, k]].set(
+                    self.ledger.row(state.totals | walker.stocks(state, k), before.totals)
+                )
+                after = walker.cycle(state, k)
+                # The cycle after the last boundary is never read, so it cannot fail.
+                fault = jax.tree.map(lambda a, b: jnp.where(k < lasts.max(), a, b), after.fault, state.fault)
+                return (after._replace(fault=fault), table), None
+
+            (state, table), _ = jax.lax.scan(advance, (start, carried[0]), jnp.arange(lasts.max() + 1))
+            return (table, earlier(carried[1], state.fault)), None
+
+        nothing = (self.ledger.blank(), no_fault())
+        return (
+            jax.lax.scan(follow, nothing, jnp.arange(segments))
+            if segments > 1
+            else follow(nothing, jnp.array(0))
+        )[0]
+
+
+class _Walker:
+    """One traced run."""
+
+    def __init__(self, run: CountingRun, known: Values, timetable: Timetable, arithmetic: Arithmetic) -> None:
+        self.run, self.plan, self.calendar = run, run.plan, run.calendar
+        self.known, self.timetable, self.arithmetic = known, timetable, arithmetic
+
+    def _known(self, state: _State, when: Values) -> Values:
+        return {**self.known, **when, **{c.state: state.people[n] for n, c in self.plan.compartments.items()}}
+
+    def _gathered(self, exprs: Mapping[int, Expr], known: Values) -> list[tuple[int, Array]]:
+        values = zip(exprs.items(), evaluate(exprs.values(), known), strict=True)
+        return [
+            (number, self.run.ledger.gathered(number, value, expr.axes)) for (number, expr), value in values
+        ]
+
+    def _checked(self, state: _State, names: Sequence[str], k: Index) -> _State:
+        fault = state.fault
+        for name in dict.fromkeys(names):
+            people = state.people[name]
+            bad = ~jnp.isfinite(people) | (people < -ROUNDING * (1 + jnp.abs(people).max()))
+            fault = noted(fault, self.plan.size_checks[name], k, bad, people)
+        return state._replace(fault=fault)
+
+    def _set(self, state: _State, exprs: Mapping[str, Expr], known: Values, k: Index, cause: str) -> _State:
+        values = dict(
+            zip((f"{cause}: {name}" for name in exprs), evaluate(exprs.values(), known), strict=True)
+        )
+        whole = self.arithmetic.stated(k, values)
+        people = state.people | {name: whole[f"{cause}: {name}"] for name in exprs}
+        return self._checked(state._replace(people=people), list(exprs), k)
+
+    def start(self, initial: Mapping[str, People]) -> _State:
+        homes, stated = self.plan.compartments, self.run.program.compartments
+        state = _State(
+            {n: jnp.zeros(shape_of(c.axes)) for n, c in homes.items()}, self.run.ledger.zeros(), no_fault()
+        )
+        exprs = {name: self.plan.tunnels.newcomers(homes[name], stated[name].state) for name in initial}
+        return self._set(
+            state, exprs, {stated[n].state: value for n, value in initial.items()}, jnp.array(0), "start"
+        )
+
+    def stocks(self, state: _State, k: Index) -> Amounts:
+        return dict(self._gathered(self.plan.stocks, self._known(state, self.calendar.at_start(k))))
+
+    def boundary(self, state: _State, k: Index, segment: Index) -> _State:
+        ageing = self.run.program.ageing
+        if ageing and ageing.exact:
+            due = self.calendar.is_birthday(k)
+            state = self._aged(state, {c.name: state.people[c.name] * due for c in self._ageing()})
+        for each in self.plan.happenings:
+            times = self.timetable.occurrences[each.name][k]
+            state = state._replace(fault=noted(state.fault, each.check, k, times > 1, times * 1.0))
+            state = jax.lax.cond(times > 0, lambda s, each=each: self._happen(s, each, k), lambda s: s, state)
+        for i, (cohort, recruits) in enumerate(zip(self.run.cohorts, self.plan.recruits, strict=True)):
+
+            def recruit(s: _State, recruits: Mapping[str, Expr] = recruits) -> _State:
+                return self._set(s, recruits, self._known(s, self.calendar.at_start(k)), k, "recruit")
+
+            due = (segment == i) & (k == self.calendar.cycles.boundary_at(cohort.start))
+            state = jax.lax.cond(due, recruit, lambda s: s, state)
+        return state
+
+    def _happen(self, state: _State, happening: Happening, k: Index) -> _State:
+        state = self._take(state, happening.step, k)
+        for i, rescaled in enumerate(happening.rescales):
+            state = self._set(
+                state, rescaled, self._known(state, self.calendar.at_start(k)), k, f"{happening.name} {i}"
+            )
+        return state
+
+    def cycle(self, state: _State, k: Index) -> _State:
+        state = self._accrue(state, self.calendar.at_start(k), self.timetable.opening[k])
+        for step in self.plan.stages:
+            state = self._take(state, step, k)
+        ageing = self.run.program.ageing
+        if ageing and not ageing.exact and self._ageing():
+            share = jnp.asarray(self.calendar.ageing_share)
+            groups = [(state.people[c.name], {f"ageing {c.name}": share}) for c in self._ageing()]
+            older = self.arithmetic.split(k, groups)
+            state = self._aged(state, {c.name: older[f"ageing {c.name}"] for c in self._ageing()})
+        tunnels = self.plan.tunnels
+        waited = evaluate([build.shift(c.state, tunnels.axis) for c in tunnels.timed], self._known(state, {}))
+        state = state._replace(
+            people=state.people | {c.name: v for c, v in zip(tunnels.timed, waited, strict=True)}
+        )
+        if self.calendar.is_corrected:
+            state = self._accrue(state, self.calendar.at_end(k), self.timetable.closing[k])
+        return state
+
+    def _accrue(self, state: _State, when: Values, weight: Array) -> _State:
+        gains = self._gathered(self.plan.integrands, self._known(state, when))
+        return state._replace(totals=added(state.totals, [(number, weight * gain) for number, gain in gains]))
+
+    def _ageing(self) -> list[Compartment]:
+        ageing = self.run.program.ageing
+        return [each for each in self.plan.compartments.values() if ageing and ageing.axis in each.axes]
+
+    def _aged(self, state: _State, older: Mapping[str, People]) -> _State:
+        ageing = self.run.program.ageing
+        assert ageing is not None
+        axis, people = ageing.axis, dict(state.people)
+        leaves = build.const(np.arange(axis.size) < axis.size - ageing.last_bin_keeps, [axis])
+        for name, moved in older.items():
+            stand_in = self.plan.compartments[name].state
+            gone, come = evaluate(
+                [build.mul(leaves, stand_in), build.shift(stand_in, axis)], {stand_in: moved}
+            )
+            people[name] = people[name] - gone + come
+        return state._replace(people=people)
+
+    def _take(self, state: _State, step: Step, k: Index) -> _State:
+        known = self._known(state, self.calendar.at_start(k))
+        moves = [*step.entering, *(move for _, own, _ in step.leaving for move in own)]
+        length = 1.0 if step.in_event else self.calendar.cycles.length
+        sizes = {
+            move.label: spread(size, move.leg.size.axes, move.moved.axes, jnp)
+            for move, size in zip(moves, evaluate([move.leg.size for move in moves], known), strict=True)
+        }
+        coming = {move.label: sizes[move.label] * length for move in step.entering}
+        fixed = {m.label: sizes[m.label] for m in moves if step.in_event and m.leg.kind == "total"}
+        fixed = self.arithmetic.stated(k, fixed)
+        groups, fault = [], state.fault
+        for home, own, check in step.leaving:
+            people = state.people[home.name]
+            shares = _shares(own, people, [fixed.get(move.label, sizes[move.label]) for move in own], length)
+            bad, culprit, value = unsound(shares, [move.may_add for move in own])
+            fault = noted(fault, check, k, bad & ((people > 0) | _is_wanted(own, sizes)), value, culprit)
+            shares = [jnp.where(jnp.isfinite(share), share, 0) for share in shares]
+            coming |= {
+                m.label: jnp.where(s < 0, s * people, 0)
+                for m, s in zip(own, shares, strict=True)
+                if m.may_add
+            }
+            groups.append(_competing(own, people, shares, fixed))
+        taken = self.arithmetic.split(k, groups)
+        came = self.arithmetic.arrivals(
+            k, {label: mean for label, mean in coming.items() if label not in fixed}
+        )
+        known = {
+            **known,
+            **{
+                m.moved: sum(part[m.label] for part in (fixed, taken, came) if m.label in part) for m in moves
+            },
+        }
+        updated = dict(zip(step.updates, evaluate(step.updates.values(), known), strict=True))
+        state = _State(state.people | updated, added(state.totals, self._gathered(step.counts, known)), fault)
+        return self._checked(state, [move.leg.target.name for move in step.entering if move.leg.target], k)
+
+
+def _shares(moves: Sequence[Move], people: People, sizes: Sequence[People], length: float) -> list[People]:
+    """A total becomes a share of the people who are there, which is infinite if there are none."""
+
+    def share_of(total: People) -> People:
+        return jnp.where(
+            people > 0, total / jnp.where(people > 0, people, 1), jnp.where(total == 0, 0, jnp.inf)
+        )
+
+    kinds = [move.leg.kind for move in moves]
+    sizes = [
+        share_of(size * length) if kind == "total" else size for kind, size in zip(kinds, sizes, strict=True)
+    ]
+    return chances(kinds, sizes, length)
+
+
+def _is_wanted(moves: Sequence[Move], sizes: Mapping[str, People]) -> Any:
+    return sum(jnp.abs(sizes[move.label]) for move in moves if move.leg.kind == "total") > ROUNDING
+
+
+def _competing(
+    moves: Sequence[Move], people: People, shares: Sequence[People], fixed: Mapping[str, People]
+) -> tuple[People, dict[str, People]]:
+    """The people who are left to chance once an event's fixed totals are set aside, and their chances."""
+    own = {
+        m.label: jnp.where(s < 0, 0, s) if m.may_add else s
+        for m, s in zip(moves, shares, strict=True)
+        if m.label not in fixed
+    }
+    if len(own) == len(moves):
+        return people, own
+    rest = people - sum(fixed[move.label] for move in moves if move.label in fixed)
+    return rest, {label: share * people / jnp.where(rest > 0, rest, 1) for label, share in own.items()}

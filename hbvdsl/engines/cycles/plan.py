@@ -1,0 +1,167 @@
+"""What a run that counts people does at each boundary and in each cycle, as expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from hbvdsl.compiler.cohorts import followed, in_cohort, with_cohort
+from hbvdsl.diagnostics import Span
+from hbvdsl.engines.cycles.calendar import Calendar
+from hbvdsl.engines.cycles.faults import Check
+from hbvdsl.engines.cycles.ledger import Ledger
+from hbvdsl.engines.cycles.tunnels import Tunnels
+from hbvdsl.ir import build
+from hbvdsl.ir.expr import Expr, node, walk
+from hbvdsl.ir.individuals import TIME_IN_STATE, weighted
+from hbvdsl.ir.program import Cohort, Compartment, Leg, Program
+from hbvdsl.ir.reading import counted
+
+
+@dataclass(frozen=True)
+class Move:
+    """`label` names its random numbers. `moved` stands for the people who take it."""
+
+    name: str
+    label: str
+    leg: Leg
+    moved: Expr
+
+    @property
+    def may_add(self) -> bool:
+        size = self.leg.size
+        is_signed = size.op != "const" or bool((size.value < 0).any())
+        return self.leg.target is None and self.leg.kind in ("rate", "total") and is_signed
+
+
+@dataclass(frozen=True)
+class Step:
+    """Moves that happen together: a stage, or an event. Numbers of checks are for `Plan.checks`."""
+
+    leaving: tuple[tuple[Compartment, tuple[Move, ...], int], ...]
+    entering: tuple[Move, ...]
+    updates: Mapping[str, Expr]
+    # What each measure gains, by its number in the ledger.
+    counts: Mapping[int, Expr]
+    in_event: bool
+
+
+@dataclass(frozen=True)
+class Happening:
+    name: str
+    step: Step
+    rescales: tuple[Mapping[str, Expr], ...]
+    check: int
+
+
+class Plan:
+    """For the population, or else for cohorts that are `without` the same things, each beside the population."""
+
+    def __init__(
+        self, program: Program, calendar: Calendar, ledger: Ledger, cohorts: Sequence[Cohort]
+    ) -> None:
+        self._calendar, self.checks = calendar, list[Check]()
+        whole = with_cohort(program, cohorts[0].without) if cohorts else program
+        self._legs = {name: flow.legs for name, flow in whole.flows.items()}
+        self._legs |= {name: event.moves for name, event in whole.events.items()}
+        self._counted: dict[tuple[str, int], list[tuple[int, Expr]]] = {}
+        plain: dict[int, Expr] = {}
+        for number, measure in enumerate(ledger.measures):
+            for name, index, weight in measure.value.legs:
+                own = index + (len(self._legs[name]) // 2 if cohorts else 0)
+                self._counted.setdefault((name, own), []).append((number, weight))
+            if not measure.value.legs:
+                plain[number] = (in_cohort(measure, program, whole) if cohorts else measure).args[0]
+
+        by_leg = [(leg, leg.size) for legs in self._legs.values() for leg in legs]
+        by_leg += [(self._legs[n][i], w) for (n, i), weights in self._counted.items() for _, w in weights]
+        others = [f for event in whole.events.values() for each in event.rescales for _, f in each.factors]
+        others += [*plain.values(), *(value for cohort in cohorts for value in cohort.initial.values())]
+        if cohorts:
+            others = [*others, *_in_population(program, by_leg, others)]
+        self.tunnels = tunnels = Tunnels(whole, calendar.cycles, by_leg, others)
+        self.compartments = homes = tunnels.compartments
+        self.size_checks = {n: self._check(Check("size", n, c.axes, c.span)) for n, c in homes.items()}
+
+        read = {number: self._restated(expr) for number, expr in plain.items()}
+        self.stocks = {number: read[number] for number in ledger.of_kind("end")}
+        self.integrands = {number: read[number] for number in ledger.of_kind("integral")}
+        self.stages = [self._step(stage.flows, {}, in_event=False) for stage in whole.stages if stage.flows]
+        self.happenings = []
+        for name, event in whole.events.items():
+            seen = {i: read[i] for i in read if ledger.measures[i].value.event == name}
+            rescales = tuple(
+                {c.name: build.mul(homes[c.name].state, self._restated(factor)) for c, factor in each.factors}
+                for each in event.rescales
+            )
+            if event.times:
+                check = self._check(Check("timing", name, (), event.span))
+                self.happenings.append(
+                    Happening(name, self._step([name], seen, in_event=True), rescales, check)
+                )
+        self.recruits = [self._recruits(program, cohort) for cohort in cohorts]
+
+    def _check(self, check: Check) -> int:
+        self.checks.append(check)
+        return len(self.checks)
+
+    def _restated(self, expr: Expr) -> Expr:
+        return self.tunnels.restated(self._calendar.snapped(expr))
+
+    def _recruits(self, program: Program, cohort: Cohort) -> dict[str, Expr]:
+        recruits = {}
+        for name, people in cohort.initial.items():
+            home = self.compartments[followed(program.compartments[name]).name]
+            recruits[home.name] = self.tunnels.recruits(
+                home, self.compartments[name], self._calendar.snapped(people)
+            )
+        return recruits
+
+    def _step(self, names: Sequence[str], counts: dict[int, Expr], *, in_event: bool) -> Step:
+        by_source: dict[str | None, list[Move]] = {}
+        changes: dict[str, list[Expr]] = {}
+        for name in names:
+            for index, stated in enumerate(self._legs[name]):
+                if stated.size.equals(0):
+                    continue
+                snapped = replace(stated, size=self._calendar.snapped(stated.size))
+                leg = self.tunnels.leg(snapped, in_event=in_event)
+                source, target = (end.name if end else None for end in (leg.source, leg.target))
+                moves = by_source.setdefault(source, [])
+                label = f"{name}: {source} -> {target}"
+                label += "'" * sum(move.label.startswith(label) for move in moves)
+                moved = node("input", (), (leg.source or leg.size).axes, ("moved", name, index))
+                moves.append(Move(name, label, leg, moved))
+                if source:
+                    changes.setdefault(source, []).append(build.neg(moved))
+                if target:
+                    changes.setdefault(target, []).append(leg.arriving(moved))
+                for number, weight in self._counted.get((name, index), ()):
+                    gain = self.tunnels.pooled(counted(leg, self._restated(weight), moved))
+                    counts[number] = build.add(counts.get(number, build.ZERO), gain)
+        leaving = []
+        for source, moves in by_source.items():
+            if source:
+                home = self.compartments[source]
+                blame: tuple[tuple[str, Span], ...] = tuple((move.name, move.leg.span) for move in moves)
+                leaving.append(
+                    (home, tuple(moves), self._check(Check("moves", source, home.axes, home.span, blame)))
+                )
+        updates = {name: build.add(self.compartments[name].state, *parts) for name, parts in changes.items()}
+        return Step(tuple(leaving), tuple(by_source.get(None, ())), updates, counts, in_event)
+
+    @property
+    def expressions(self) -> list[Expr]:
+        steps = [*self.stages, *(each.step for each in self.happenings)]
+        moves = [
+            m for step in steps for m in (*step.entering, *(m for _, own, _ in step.leaving for m in own))
+        ]
+        tables = [self.stocks, self.integrands, *(step.counts for step in steps)]
+        return [*(move.leg.size for move in moves), *(expr for table in tables for expr in table.values())]
+
+
+def _in_population(program: Program, by_leg: list[tuple[Leg, Expr]], others: list[Expr]) -> list[Expr]:
+    """If a cohort's time in state matters, so does that of the people from whom it is taken."""
+    if not any(each.op == "input" for each in walk([*others, *(expr for _, expr in by_leg)])):
+        return []
+    return [weighted(TIME_IN_STATE, each.state) for each in program.compartments.values()]

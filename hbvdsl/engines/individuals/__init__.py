@@ -1,0 +1,1 @@
+"""The individuals engine, which follows each person."""

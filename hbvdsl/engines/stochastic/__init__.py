@@ -1,0 +1,1 @@
+"""The stochastic engine, which counts whole people."""
