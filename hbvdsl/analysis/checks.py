@@ -25,13 +25,24 @@ def check(program: Program) -> Iterator[Diagnostic]:
     for flow in program.flows.values():
         for leg in flow.legs:
             yield from _check_leg(flow.name, leg, program.engine.name == "ode")
+            if _traps_newborns(program, leg):
+                message = f"`{flow.name}` flows into the first bin of an axis that ages in steps"
+                hint = "they stay there half a step on average: add them with `event ... every`, at each step"
+                yield Diagnostic("W0510", message, leg.span, hint)
     for event in program.events.values():
         yield from _check_fractions(event.name, event.moves, known)
     for compartment in program.compartments.values():
         start = interpret(compartment.initial, {**known, build.TIME: program.clock.start})
-        if not (np.isfinite(start) & (start >= 0)).all():
-            message = f"`{compartment.name}` starts with {start.min():g} people"
+        if (wrong := ~(np.isfinite(start) & (start >= 0))).any():
+            message = f"`{compartment.name}` starts with {start[wrong][0]:g} people"
             yield Diagnostic("E0313", message, compartment.span, "see its `init`")
+
+
+def _traps_newborns(program: Program, leg: Leg) -> bool:
+    ageing = program.ageing
+    if not (ageing and ageing.exact and program.engine.name == "ode"):
+        return False
+    return leg.source is None and (ageing.axis, 0) in leg.pins
 
 
 def _is_multiplied_by(expr: Expr, factor: Expr) -> bool:
@@ -47,6 +58,12 @@ def _is_multiplied_by(expr: Expr, factor: Expr) -> bool:
 
 def _check_leg(name: str, leg: Leg, is_ode: bool) -> Iterator[Diagnostic]:
     source = leg.source
+    if leg.size.op == "const":
+        sizes = leg.size.value
+        # A negative flow to or from outside is net migration.
+        wrong = ~np.isfinite(sizes) | ((sizes < 0) & bool(source and leg.target))
+        if wrong.any():
+            yield Diagnostic("E0317", f"the {leg.kind} of `{name}` comes to {sizes[wrong][0]:g}", leg.span)
     if source and leg.kind != "total" and _is_multiplied_by(leg.size, source.state):
         message = f"the rate of `{name}` is already multiplied by its source `{source.name}`"
         hint = f"`at` is per person in `{source.name}`: drop `{source.name}`, or write `total`"
@@ -76,7 +93,7 @@ def _check_fractions(name: str, moves: tuple[Leg, ...], known: Mapping[Expr, flo
                 "E0314", f"`{name}` moves a fraction of {least:g} of `{leg.source.name}`", leg.span
             )
         elif (most := interpret(moved[key], known).max()) > 1 + _ROUNDING:
-            message = f"the fractions that `{name}` moves from `{leg.source.name}` sum to {most:g}, which is more than 1"
+            message = f"the fractions that `{name}` moves from `{leg.source.name}` sum to {most:g}, past 1"
             yield Diagnostic("E0314", message, leg.span, "an event's moves all happen together")
 
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
-from hbvdsl.analysis import expressions, structure
+from hbvdsl.analysis import expressions, structure, units
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
@@ -24,15 +25,36 @@ def value_of(scope: Scope, node: Node, context: Context) -> Expr:
         return _match(scope, node, context)
     if node.kind == "comparison":
         links = [_compare(scope, *parts[i : i + 3], context) for i in range(0, len(parts) - 1, 2)]
-        return _derived(scope, build.mul(*links), links)
+        return functools.reduce(functools.partial(both, scope), links)
     values = expressions.values_of(scope, list(parts), context)
     if node.kind == "conditional":
         return choose(scope, *values)
     values = [_truth(scope, value) for value in values]
     if node.kind == "not_":
-        return _derived(scope, build.sub(build.ONE, values[0]), values)
-    both = build.mul(*values)
-    return _derived(scope, both if node.kind == "and_" else build.sub(build.add(*values), both), values)
+        return _opposite(scope, values[0])
+    if node.kind == "and_":
+        return both(scope, *values)
+    return _opposite(scope, both(scope, *(_opposite(scope, value) for value in values)))
+
+
+def both(scope: Scope, a: Expr, b: Expr) -> Expr:
+    """Two thresholds that cut one bin overlap by their positions in it. Other shares multiply."""
+    first, second = scope.sides.get(a), scope.sides.get(b)
+    if not (first and second and first[0] == second[0] and {a, b} <= scope.shares):
+        return _derived(scope, build.mul(a, b), [a, b])
+    if first != second:
+        overlap = build.sub(a, build.sub(build.ONE, b))
+        return _derived(scope, build.operate("max", overlap, build.ZERO), [a, b])
+    nearer = _derived(scope, build.operate("min", a, b), [a, b])
+    scope.sides[nearer] = first
+    return nearer
+
+
+def _opposite(scope: Scope, condition: Expr) -> Expr:
+    opposite = _derived(scope, build.sub(build.ONE, condition), [condition])
+    if side := scope.sides.get(condition):
+        scope.sides[opposite] = (side[0], not side[1])
+    return opposite
 
 
 def choose(scope: Scope, condition: Expr, yes: Expr, no: Expr) -> Expr:
@@ -90,19 +112,22 @@ def _compare(scope: Scope, left: Node, symbol: Word, right: Node, context: Conte
         threshold = expressions.value_of(scope, right, replace(context, unit=axis.unit))
         if axis not in threshold.axes:
             above = share_above(scope, axis, threshold, strictly=op in (">", "<="))
-            return above if op[0] == ">" else _as_share(scope, build.sub(build.ONE, above))
-    a, b = expressions.values_of(scope, [left, right] if op[0] == "<" else [right, left], context)
+            return above if op[0] == ">" else _opposite(scope, above)
+    sides = [left, right] if op[0] == "<" else [right, left]
+    a, b = units.matched(scope, sides, expressions.values_of(scope, sides, context), context)
     return build.operate("lt" if len(op) == 1 else "le", a, b)
 
 
 def share_above(scope: Scope, axis: Axis, threshold: Expr, *, strictly: bool = False) -> Expr:
-    """Exact for a threshold on a bin's edge, and linear between edges, which gives the threshold a gradient."""
+    """Exact on a bin's edge, and linear between edges, which gives the threshold a gradient."""
     axis = axis.parent or axis
     reach = build.const(axis.edges[:-1] if strictly else axis.edges[1:], [axis])
     share = build.div(build.sub(reach, threshold), build.const(np.diff(axis.edges), [axis]))
     if share.op == "const":
         share = build.const(np.round(share.value, 9), share.axes)
-    return _as_share(scope, build.operate("min", build.operate("max", share, build.ZERO), build.ONE))
+    share = build.operate("min", build.operate("max", share, build.ZERO), build.ONE)
+    scope.sides[share] = (axis, True)
+    return _as_share(scope, share)
 
 
 def _equality(
@@ -115,7 +140,8 @@ def _equality(
     if axis and right.kind == "name" and (not axis.edges or right.name in axis.labels):
         return build.one_hot(axis, label_index(axis, right.parts[0]))
     unit = axis.unit if axis else context.unit
-    a, b = expressions.values_of(scope, [left, right], replace(context, unit=unit))
+    context = replace(context, unit=unit)
+    a, b = units.matched(scope, [left, right], expressions.values_of(scope, [left, right], context), context)
     if a.op == b.op == "const":
         return (
             build.operate("lt", build.operate("abs", build.sub(a, b)), build.const(1e-10))
@@ -129,10 +155,8 @@ def _match(scope: Scope, node: Node, context: Context) -> Expr:
     subject, *arms = node.parts
     cases = [arm for arm in arms if arm.kind == "case"]
     default = next((arm.parts[0] for arm in arms if arm.kind == "default"), None)
-    listed = [word for case in cases for word in case.parts[0].parts]
-    for i, word in enumerate(listed):
-        if any(word.text == earlier.text for earlier in listed[:i]):
-            raise error("E0201", f"`{word.text}` is listed twice", word.span)
+    structure.distinct([word for case in cases for word in case.parts[0].parts])
+    structure.distinct([Word("else", arm.span) for arm in arms if arm.kind == "default"])
     if subject.text == "compartment":
         return _match_compartment(scope, node, cases, default, context)
     axis = expressions.axis_meant(scope, Node("name", (subject,), subject.span), context)

@@ -49,6 +49,16 @@ def _times(scope: Scope, schedule: Node, context: Context) -> tuple[Expr, ...]:
         raise error("E0208", "the time between events must be more than 0", every.span)
     start = expressions.setting(scope, first, context) if first else build.const(clock.start + step)
     end = expressions.constant(scope, last, context) if last else clock.end
+    if start.op != "const":
+        # However early a parameter puts the first time, the occurrences within the run are all there.
+        early = build.operate(
+            "floor", build.div(build.sub(start, build.const(clock.start)), build.const(step))
+        )
+        start = build.sub(start, build.mul(build.const(step), build.operate("min", early, build.ZERO)))
+    elif not float(start.value) <= min(end, clock.end) + 1e-9 or end < clock.start:
+        message = f"the event never happens: time runs from {clock.start:g} to {clock.end:g}"
+        scope.warn("W0505", message, schedule.span)
+        return ()
     count = (min(end, clock.end) - (float(start.value) if start.op == "const" else clock.start)) / step
     if not count <= limits.EVENT_TIMES:
         raise error("E0103", f"an event may happen at most {limits.EVENT_TIMES:,} times", every.span)
@@ -101,6 +111,7 @@ def read_cohort(scope: Scope, node: Node) -> Cohort:
     if not scope.clock.start <= start <= scope.clock.end:
         raise error("E0208", f"the cohort starts at {start:g}, outside the model's time", node.parts[1].span)
     initial: dict[str, Expr] = {}
+    covered: dict[str, Expr] = {}
     without: set[str] = set()
     for item in node.parts[2:]:
         if item.kind == "without":
@@ -109,6 +120,9 @@ def read_cohort(scope: Scope, node: Node) -> Cohort:
             for place in selection.places_in(scope, item.parts[0]):
                 assert place.name is not None
                 mask = measures.at_an_instant(selection.mask_of(scope, place, Context()), place.span)
+                covered[place.name] = share = build.add(covered.get(place.name, build.ZERO), mask)
+                if share.op == "const" and (share.value > 1 + 1e-9).any():
+                    raise error("E0201", f"`{place.name}` is taken twice", place.span)
                 taken = build.mul(mask, flows.compartment(scope, place.name).state)
                 initial[place.name] = build.add(initial.get(place.name, build.ZERO), taken)
         elif item.kind == "init":

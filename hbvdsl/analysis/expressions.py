@@ -2,30 +2,48 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from hbvdsl import limits
-from hbvdsl.analysis import conditions, functions, individuals, selection, structure, tables
+from hbvdsl.analysis import conditions, functions, individuals, selection, structure, tables, units
 from hbvdsl.analysis.scope import AlreadyReported, Context, Scope
-from hbvdsl.diagnostics import Span, error
+from hbvdsl.diagnostics import HbvError, Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis, in_order, shape_of
-from hbvdsl.ir.expr import Expr, Level
+from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.individuals import TIME_IN_STATE
 from hbvdsl.syntax.tree import Node, Word
 
 TOP = Context()
 _VALUE_KINDS = ("param", "let", "table", "output", "attribute", *structure.SET_KINDS, *structure.AXIS_KINDS)
-_OPERATORS = {"+": build.add, "-": build.sub, "*": build.mul, "/": build.div}
+_OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "+": build.add,
+    "-": build.sub,
+    "*": build.mul,
+    "/": build.div,
+    "^": functools.partial(build.operate, "pow"),
+}
 
 
 def value_of(scope: Scope, node: Node, context: Context = TOP) -> Expr:
-    scope.steps += 1
-    if scope.steps > limits.EXPRESSION_NODES:
-        raise error("E0103", "the model is too large once its functions are written out", node.span)
+    scope.steps += node.kind not in ("number", "name")
+    if scope.steps > limits.EXPRESSION_NODES or scope.cells > limits.CONSTANT_CELLS:
+        raise error("E0103", "the model is too large once its expressions are written out", node.span)
+    try:
+        value = _value_of(scope, node, context)
+    except HbvError as failure:
+        raise HbvError(*(replace(d, span=d.span or node.span) for d in failure.diagnostics)) from None
+    if value.op == "const" and node.kind != "name":
+        scope.cells += value.value.size
+    return value
+
+
+def _value_of(scope: Scope, node: Node, context: Context) -> Expr:
     parts = node.parts
     match node.kind:
         case "number":
@@ -33,14 +51,12 @@ def value_of(scope: Scope, node: Node, context: Context = TOP) -> Expr:
                 raise error("E0208", "this number is too large", node.span)
             return build.const(float(parts[0].text))
         case "name":
-            return named(scope, parts[0], context)
+            value = named(scope, parts[0], context)
+            if context.unit and value not in scope.units and units.is_duration(scope, node, context):
+                return units.converted(value, scope.clock.unit, context.unit)
+            return value
         case "binary":
-            left, right = values_of(scope, [parts[0], parts[2]], context)
-            return (
-                build.operate("pow", left, right)
-                if parts[1].text == "^"
-                else _OPERATORS[parts[1].text](left, right)
-            )
+            return _binary(scope, node, context)
         case "negative":
             return build.neg(value_of(scope, parts[1], context))
         case "percent":
@@ -60,6 +76,25 @@ def value_of(scope: Scope, node: Node, context: Context = TOP) -> Expr:
         case "array":
             raise error("E0303", "a list needs an axis", node.span, "write `let name by axis = [...]`")
     raise error("E0206", "this kind of argument does not belong here", node.span)
+
+
+def _binary(scope: Scope, node: Node, context: Context) -> Expr:
+    sides, symbol = list(node.parts[::2]), node.parts[1].text
+    left, right = values = values_of(scope, sides, context)
+    units.check_unambiguous(scope, node, context)
+    if symbol in "+-/":
+        left, right = units.matched(scope, sides, values, context)
+    if symbol in "+-" and left.axes != right.axes and is_head_count(left) and is_head_count(right):
+        axis = next(axis for axis in (*left.axes, *right.axes) if (axis in left.axes) != (axis in right.axes))
+        message = f"axis mismatch: only one side of this sum of people is split by `{axis.name}`"
+        raise error("E0302", message, node.span, "write `people(A + B)`, or `sum(...)` around the finer side")
+    result = _OPERATORS[symbol](left, right)
+    return units.carried(scope, result, values) if symbol in "+-" else result
+
+
+def is_head_count(value: Expr) -> bool:
+    """Whether it is a compartment, or a plain sum of them."""
+    return all(each.op in ("add", "state") for each in walk([value], lambda each: each.op == "add"))
 
 
 def values_of(scope: Scope, nodes: list[Node], context: Context) -> list[Expr]:
@@ -110,18 +145,21 @@ def axis_meant(scope: Scope, node: Node, context: Context) -> Axis | None:
     )
 
 
-def lower_edges(axis: Axis, span: Span) -> Expr:
+def lower_edges(scope: Scope, axis: Axis, span: Span) -> Expr:
     if not axis.edges:
         hint = f"compare it with a label, as in `{axis.base_name} == {axis.labels[0]}`"
         raise error("E0302", f"`{axis.base_name}` is not a number", span, hint)
-    return build.const(axis.edges[:-1], [axis])
+    edges = build.const(axis.edges[:-1], [axis])
+    if axis.unit:
+        scope.units[edges] = axis.unit
+    return edges
 
 
 def named(scope: Scope, word: Word, context: Context) -> Expr:
     name = word.text
     if name in context.names:
         bound = context.names[name]
-        return lower_edges(bound, word.span) if isinstance(bound, Axis) else bound
+        return lower_edges(scope, bound, word.span) if isinstance(bound, Axis) else bound
     if name == "time":
         return build.TIME
     if structure.is_set(scope, name):
@@ -144,7 +182,7 @@ def named(scope: Scope, word: Word, context: Context) -> Expr:
         return build.ONE
     node = scope.find(word, _VALUE_KINDS, "a value")
     if node.kind in structure.AXIS_KINDS:
-        return lower_edges(structure.axis_named(scope, word), word.span)
+        return lower_edges(scope, structure.axis_named(scope, word), word.span)
     if node.kind == "attribute":
         return individuals.current(name)
     inner = Context(compartment=context.compartment, initial=context.initial)
@@ -228,7 +266,7 @@ def within(value: Expr, axes: Axes, span: Span, owner: str) -> Expr:
     value = build.refine(value, [axis for axis in axes if axis not in value.axes or not axis.parent])
     for axis in value.axes:
         if axis not in axes:
-            hint = f"sum over `{axis.base_name}`, or choose one stratum, as in `[{axis.base_name} = {axis.labels[0]}]`"
+            hint = f"sum over it, or choose one stratum, as in `[{axis.base_name} = {axis.labels[0]}]`"
             what = f"`{axis.name}`" if axis.name == axis.base_name else f"a second `{axis.base_name}`"
             raise error("E0302", f"axis mismatch: this varies by {what}, but {owner} does not", span, hint)
     return value

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -108,6 +109,7 @@ def legs_of(scope: Scope, name: Word) -> tuple[Leg, ...]:
 def _legs(scope: Scope, node: Node, context: Context) -> list[Leg]:
     sources, targets = (selection.places_in(scope, side, allow_outside=True) for side in node.parts[:2])
     if len(targets) == 1:
+        _warn_of_loop(scope, node, sources, targets[0])
         targets *= len(sources)
     if len(sources) != len(targets):
         hint = "name one target, or one for each source"
@@ -115,9 +117,22 @@ def _legs(scope: Scope, node: Node, context: Context) -> list[Leg]:
             "E0306", f"{len(sources)} source(s) lead to {len(targets)} targets", node.parts[1].span, hint
         )
     pairs = list(zip(sources, targets, strict=True))
+    whole = Counter((a.name, b.name) for a, b in pairs if not a.selectors and not b.selectors)
+    for (name, _), times in whole.items():
+        if times > 1:
+            hint = "it would be drained twice: look for groups that overlap"
+            raise error("E0201", f"`{name or 'outside'}` is listed twice", node.parts[0].span, hint)
     if node.kind == "leg":
         pairs = _with_copies(scope, pairs)
     return [_leg(scope, node, source, target, context) for source, target in pairs]
+
+
+def _warn_of_loop(scope: Scope, node: Node, sources: list[Place], target: Place) -> None:
+    named = {place.name for place in node.parts[0].parts}
+    if target.name and target.name not in named and not target.selectors:
+        for source in (source for source in sources if source.name == target.name):
+            message = f"this also leads from `{target.name}` to itself, which moves nobody but is counted"
+            scope.warn("W0509", message, source.span, f"use a group without `{target.name}`")
 
 
 def _with_copies(scope: Scope, pairs: list[tuple[Place, Place]]) -> list[tuple[Place, Place]]:

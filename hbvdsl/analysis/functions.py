@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
-from hbvdsl.analysis import expressions, individuals, measures, structure
+from hbvdsl.analysis import expressions, individuals, measures, structure, units
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
@@ -37,7 +38,10 @@ def call(scope: Scope, node: Node, context: Context) -> Expr:
     if name.text in _ARITHMETIC:
         count, function = _ARITHMETIC[name.text]
         check_count(node, count or 2, count or 100)
-        return function(*expressions.values_of(scope, args, context))
+        values = expressions.values_of(scope, args, context)
+        if name.text not in units.LIKE_WITH_LIKE:
+            return function(*values)
+        return units.carried(scope, function(*units.matched(scope, args, values, context)), values)
     if name.text == "sum":
         check_count(node, 1, 1)
         return _sum(scope, args[0], context)
@@ -61,15 +65,19 @@ def _call_own(scope: Scope, node: Node, context: Context) -> Expr:
     function = scope.find(node.parts[0], ["function"], "a function")
     names = [word.text for word in function.parts[1].parts]
     check_count(node, len(names), len(names))
-    values = [expressions.value_of(scope, arg, context) for arg in in_position(node, names).values()]
+    args = in_position(node, names)
+    # Durations are passed in the model's unit, and converted where the body uses them.
+    values = [expressions.value_of(scope, arg, replace(context, unit=None)) for arg in args.values()]
+    durations = frozenset(name for name, arg in args.items() if units.is_duration(scope, arg, context))
     if any(scope.is_underway(key) for key in scope.resolved.get(("calls", node.name), ())):
         raise error(
             "E0205", f"circular definition of `{node.name}`", node.span, "a function cannot call itself"
         )
-    key = ("call", node.name, tuple(values), context.compartment, context.initial, scope.compartment_reads)
-    scope.resolved["calls", node.name] = [key]
     bound = {**scope.resolved.get(("swept", function), {}), **dict(zip(names, values, strict=True))}
-    inner = replace(context, names=bound, unit=None)
+    inner = replace(context, names=bound, durations=durations)
+    where = (context.compartment, context.initial, context.unit, scope.compartment_reads)
+    key = ("call", node.name, tuple(values), durations, where)
+    scope.resolved["calls", node.name] = [key]
     return scope.once(key, node.parts[0], lambda: expressions.value_of(scope, function.parts[2], inner))
 
 
@@ -90,7 +98,14 @@ def in_position(call_node: Node, names: list[str] | tuple[str, ...]) -> dict[str
 def _sum(scope: Scope, arg: Node, context: Context) -> Expr:
     if arg.kind == "for_each":
         body, variable, over = arg.parts
-        axis = structure.axis_named(scope, over).copy(f"{variable.text}:{len(context.names)}")
+        # An enclosing sum's variable may have the same name, and reach here through a function's argument.
+        taken = {
+            axis.name
+            for bound in context.names.values()
+            for axis in (bound.axes if isinstance(bound, Expr) else [bound])
+        }
+        copies = (structure.axis_named(scope, over).copy(f"{variable.text}:{n}") for n in itertools.count())
+        axis = next(copy for copy in copies if copy.name not in taken)
         inner = replace(context, names={**context.names, variable.text: axis})
         return build.total(expressions.value_of(scope, body, inner), [axis])
     if arg.kind not in ("keeping", "over"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,23 +17,8 @@ from hbvdsl.syntax.tree import Node
 
 # Names clash only within a namespace, so a flow may share its name with the table that gives its rate.
 _NAMESPACES = {
-    **dict.fromkeys(
-        [
-            "categories",
-            "bins",
-            "bands",
-            "compartment",
-            "copy",
-            "group",
-            "param",
-            "let",
-            "function",
-            "table",
-            "output",
-        ],
-        "values",
-    ),
-    "attribute": "values",
+    **dict.fromkeys(("categories", "bins", "bands", "compartment", "copy", "group"), "values"),
+    **dict.fromkeys(("param", "let", "function", "table", "output", "attribute"), "values"),
     "flow": "processes",
     "event": "processes",
     "cohort": "cohorts",
@@ -40,6 +26,8 @@ _NAMESPACES = {
 }
 _SINGLE = {"model", "time", "engine", "distance", "economics", "equilibrium", "order"}
 RESERVED = {"time", "everyone", "outside", "compartment"}
+# Results are laid out along these, so nothing that appears in them may take their names.
+_RESULT_DIMENSIONS = {"draw", "chain"}
 
 
 @dataclass
@@ -82,6 +70,9 @@ class Declarations:
                 self.problems.append(
                     Diagnostic("E0202", f"`{name}` is built in", span, "choose another name")
                 )
+            elif space == "values" and name in _RESULT_DIMENSIONS and node.kind not in ("let", "function"):
+                message = f"`{name}` is the name of a column in the results"
+                self.problems.append(Diagnostic("E0202", message, span, "choose another name"))
             elif first := seen.get((space, name)):
                 hint = f"first declared on line {first.line}"
                 self.problems.append(Diagnostic("E0201", f"`{name}` is declared twice", span, hint))
@@ -120,6 +111,8 @@ def load_declarations(path: Path, text: str | None = None) -> Declarations:
             return
         if source is None:
             source = read_text(file, limit=limits.SPEC_BYTES, span=span)
+        elif len(source) > limits.SPEC_BYTES:
+            raise error("E0402", f"`{file}` is larger than the limit of {limits.SPEC_BYTES:,} bytes")
         statements = parse(source, str(file))
         for node in statements:
             if node.kind == "extends":
@@ -127,7 +120,7 @@ def load_declarations(path: Path, text: str | None = None) -> Declarations:
         declarations.spec_files[str(file)] = hashlib.sha256(source.encode(errors="replace")).hexdigest()
         declarations.add_layer(node for node in statements if node.kind != "extends")
 
-    visit(path, text, (), None)
+    visit(path, text and re.sub(r"\r\n?", "\n", text), (), None)
     return declarations
 
 

@@ -63,13 +63,8 @@ def read_observe(
             path, axes=axes, clock=scope.clock, span=node.parts[0].span
         )
     rows: list[DataRow] = scope.files.read[node]
-    columns = {
-        "observed",
-        "predicted",
-        "weight",
-        *_USUAL_COLUMNS,
-        *(name for row in rows for name in row.cells),
-    }
+    in_file = {"observed", "predicted", *(name for row in rows for name in row.cells)}
+    columns = {"weight", *_USUAL_COLUMNS, *in_file}
     context = Context(
         names={name: build.column(name) for name in columns if name not in scope.declarations.values}
     )
@@ -78,6 +73,10 @@ def read_observe(
         for word in line.parts[0].parts:
             if word.text != "otherwise":
                 _outcome(scope, word, outputs)
+        for each in (each for each in line.parts[2].descendants() if each.kind == "name"):
+            if each.name in in_file and scope.kind_of(each.name) in ("param", "let"):
+                message = f"`{each.name}` is both a column of the data and a name in the spec"
+                raise error("E0201", message, each.span, "rename one of them")
         likelihood = _likelihood(scope, line, context)
         lines.append(
             ({word.text for word in line.parts[0].parts}, likelihood, names_in(likelihood.args, "column"))

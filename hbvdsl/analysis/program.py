@@ -31,6 +31,8 @@ from hbvdsl.ir.program import Equilibrium, Flow, Program, Scenario
 from hbvdsl.syntax.tree import Node
 
 Programs = dict[str | None, Program]
+_TOLD_APART = ("E0211", "W0501", "W0502")
+_MOST_SHOWN = 50
 
 
 def analyse(
@@ -52,14 +54,12 @@ def analyse(
     except RecursionError:
         raise error("E0103", "definitions rest on one another too deeply", Span(str(path))) from None
     # One line can stand for many legs or scenarios, and its fault is told once.
-    found = {
-        (d.code, d.span, d.code in ("W0501", "W0502") and d.message): d for d in reversed(scope.diagnostics)
-    }
+    found = {(d.code, d.span, d.code in _TOLD_APART and d.message): d for d in reversed(scope.diagnostics)}
     diagnostics = sorted(
         found.values(), key=lambda d: (d.span.file, d.span.line, d.span.column) if d.span else ("", 0, 0)
     )
     if scope.failures:
-        raise HbvError(*sorted(diagnostics, key=lambda d: not d.is_error))
+        raise HbvError(*sorted(diagnostics, key=lambda d: not d.is_error)[:_MOST_SHOWN])
     return {name: replace(program, warnings=tuple(diagnostics)) for name, program in programs.items()}
 
 
@@ -92,21 +92,23 @@ def _with_scenarios(scope: Scope, path: Path) -> Programs:
     table: dict[str, Scenario] = {}
 
     def add(variant: scenarios.Variant) -> None:
-        if variant.name in table or len(table) >= limits.SCENARIOS:
-            raise error(
-                "E0201",
-                f"`{variant.name}` is declared twice, or there are too many scenarios",
-                variant.node.name_word.span,
-            )
+        if variant.name in table:
+            raise error("E0201", f"`{variant.name}` is declared twice", variant.node.name_word.span)
         inner, table[variant.name] = scenarios.apply(scope, variant)
         program = _build(inner, path) if table[variant.name].structural else base
         scope.report(*inner.diagnostics)
         if program:
             built[variant.name] = program
 
+    variants: list[scenarios.Variant] = []
     for node in scope.declarations.scenarios.values():
-        for variant in scope.attempt(scenarios.variants_of, scope, node) or ():
-            scope.attempt(add, variant)
+        variants += scope.attempt(scenarios.variants_of, scope, node) or ()
+        if len(variants) > limits.SCENARIOS:
+            raise error(
+                "E0103", f"a spec may have at most {limits.SCENARIOS:,} scenarios", node.name_word.span
+            )
+    for variant in variants:
+        scope.attempt(add, variant)
     if base is None or scope.failures:
         return {}
     programs = {name: replace(program, scenario=name, scenarios=table) for name, program in built.items()}
@@ -224,6 +226,8 @@ def _check_unused_definitions(scope: Scope) -> None:
             scope.attempt(expressions.named, scope, node.name_word, context)
             if not already:
                 scope.used.discard(node.name)
+    for node in scope.declarations.of_kind("function"):
+        scope.attempt(structure.distinct, node.parts[1].parts)
 
 
 def _idle(scope: Scope, programs: Iterable[Program]) -> Iterator[Diagnostic]:

@@ -15,6 +15,7 @@ from hbvdsl.ir.program import Clock
 from hbvdsl.syntax.tree import Node, Word
 
 T = TypeVar("T")
+_MOST_SUGGESTIONS = 30
 
 NOUNS = {
     "categories": "axis",
@@ -38,6 +39,8 @@ class Context:
     compartment: str | None = None
     unit: str | None = None
     initial: bool = False
+    # Those of `names` that are lengths of time.
+    durations: frozenset[str] = frozenset()
 
 
 @dataclass
@@ -58,14 +61,19 @@ class Scope:
         self.used: set[str] = set()
         # Conditions that can lie between 0 and 1, because a threshold cuts through a bin.
         self.shares: set[Expr] = set()
+        # Those that hold on one side of a threshold: (the axis, whether they hold above it).
+        self.sides: dict[Expr, tuple[Axis, bool]] = {}
+        # Values in an axis's own unit of time, such as `age - 5`.
+        self.units: dict[Expr, str] = {}
         # A scenario's new meanings for names, and the flows and events that it switches off.
         self.overrides: dict[str, tuple[Node, Context]] = {}
         self.removed: set[str] = set()
         self.failures = 0
         self.compartment_reads = 0
         self.steps = 0
+        self.cells = 0
         self.resolved: dict[Hashable, Any] = {}
-        self._underway: list[tuple[Hashable, str]] = []
+        self._underway: dict[Hashable, str] = {}
 
     def report(self, *diagnostics: Diagnostic) -> None:
         self.failures += sum(diagnostic.is_error for diagnostic in diagnostics)
@@ -75,7 +83,7 @@ class Scope:
         self.report(Diagnostic(code, message, span, hint))
 
     def attempt(self, work: Callable[..., T], *args: Any) -> T | None:
-        """Records an error and carries on. An error that follows another in the same work is only its echo."""
+        """Records an error and carries on. An error after another in the same work is only its echo."""
         before = self.failures
         try:
             result = work(*args)
@@ -91,21 +99,21 @@ class Scope:
     def once(self, key: Hashable, name: Word, work: Callable[[], T]) -> T:
         """Resolves a name the first time, and finds circular definitions."""
         if key not in self.resolved:
-            keys = [underway for underway, _ in self._underway]
-            if key in keys:
-                circle = " -> ".join([*(text for _, text in self._underway[keys.index(key) :]), name.text])
+            if key in self._underway:
+                names = list(self._underway.values())[list(self._underway).index(key) :]
+                circle = " -> ".join([*names, name.text])
                 raise error("E0205", f"circular definition of `{name.text}`", name.span, circle)
-            self._underway.append((key, name.text))
+            self._underway[key] = name.text
             try:
                 self.resolved[key] = self.attempt(work)
             finally:
-                self._underway.pop()
+                del self._underway[key]
         if self.resolved[key] is None:
             raise AlreadyReported
         return self.resolved[key]
 
     def is_underway(self, key: Hashable) -> bool:
-        return any(key == underway for underway, _ in self._underway)
+        return key in self._underway
 
     def kind_of(self, name: str) -> str | None:
         node = self.declarations.values.get(name)
@@ -128,6 +136,8 @@ class Scope:
         raise self.unknown(name, kinds)
 
     def unknown(self, name: Word, kinds: Iterable[str], built_in: Iterable[str] = ()) -> HbvError:
+        if len(self.diagnostics) > _MOST_SUGGESTIONS:
+            return error("E0204", f"unknown name `{name.text}`", name.span)
         nouns = {n.name: "the " + NOUNS.get(n.kind, n.kind) + " " for n in self.declarations.of_kind(*kinds)}
         match = closest(name.text, [*built_in, *nouns])
         if match:

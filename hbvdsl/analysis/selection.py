@@ -41,7 +41,7 @@ def select(scope: Scope, selectors: Sequence[Node], context: Context) -> Selecti
     for node in selectors:
         if node.kind == "span":
             axis = structure.axis_named(scope, node.parts[0])
-            expressions.lower_edges(axis, node.span)
+            expressions.lower_edges(scope, axis, node.span)
             low, high = expressions.values_of(scope, list(node.parts[1:]), replace(context, unit=axis.unit))
             inside = build.sub(*(conditions.share_above(scope, axis, edge) for edge in (low, high)))
             inside = build.operate("max", inside, build.ZERO)
@@ -53,7 +53,9 @@ def select(scope: Scope, selectors: Sequence[Node], context: Context) -> Selecti
                 raise error("E0302", f"`{pin[0].name}` is chosen twice", node.span)
             selection.pins[pin[0]] = pin[1]
         elif node.kind in ("comparison", "and_", "or_", "not_", "name", "call"):
-            selection.shares = build.mul(selection.shares, expressions.value_of(scope, node, context))
+            condition = expressions.value_of(scope, node, context)
+            is_first = selection.shares is build.ONE
+            selection.shares = condition if is_first else conditions.both(scope, selection.shares, condition)
         else:
             raise error(
                 "E0302",
@@ -69,7 +71,7 @@ def _pin(scope: Scope, node: Node, context: Context) -> tuple[Axis, int] | None:
         axis, value = structure.axis_named(scope, node.parts[0]), node.parts[1]
         if value.kind == "name" and (not axis.edges or axis.parent):
             return axis, conditions.label_index(axis, value.parts[0])
-        expressions.lower_edges(axis, value.span)
+        expressions.lower_edges(scope, axis, value.span)
         number = expressions.constant(scope, value, replace(context, unit=axis.unit))
         if (index := axis.bin_at(number)) is None:
             raise error(
@@ -127,6 +129,13 @@ def index(scope: Scope, node: Node, context: Context) -> Expr:
             raise error("E0302", f"axis mismatch: this is not split by `{axis.name}`", node.span)
         else:
             value = build.pick(value, axis, position)
+    if value.level == Level.WINDOW or expressions.is_head_count(value):
+        for axis in selection.shares.axes:
+            if (axis.parent or axis) not in value.axes and axis not in value.axes:
+                hint = "choose strata inside the measure, as in `people(S[age < 5])`" * (
+                    value.op == "measure"
+                )
+                raise error("E0302", f"axis mismatch: this is not split by `{axis.name}`", node.span, hint)
     return build.mul(value, selection.shares)
 
 

@@ -54,7 +54,7 @@ def axis_named(scope: Scope, name: Word) -> Axis:
     return scope.once(("axis", name.text), name, lambda: read(scope, node))
 
 
-def _labels(words: Sequence[Word]) -> tuple[str, ...]:
+def distinct(words: Sequence[Word]) -> tuple[str, ...]:
     labels: dict[str, None] = {}
     for word in words:
         if word.text in labels:
@@ -64,7 +64,7 @@ def _labels(words: Sequence[Word]) -> tuple[str, ...]:
 
 
 def _categories(scope: Scope, node: Node) -> Axis:
-    return Axis(node.name, _labels(node.parts[1].parts))
+    return Axis(node.name, distinct(node.parts[1].parts))
 
 
 def _options(node: Node) -> list[str]:
@@ -111,7 +111,7 @@ def _bands(scope: Scope, node: Node) -> Axis:
             raise error("E0301", f"bands must start at {parent.edges[0]:g} and rise", band.span)
         edges.append(edge)
     return Axis(
-        node.name, _labels([b.parts[0] for b in bands]), (*edges, parent.edges[-1]), parent, parent.unit
+        node.name, distinct([b.parts[0] for b in bands]), (*edges, parent.edges[-1]), parent, parent.unit
     )
 
 
@@ -165,11 +165,16 @@ def compartment_axis(scope: Scope) -> Axis:
 
 
 def axes_of(scope: Scope, compartment: str) -> Axes:
-    word, listed, original, _ = scope.declarations.values[compartment].parts
+    word, listed, original, copy = scope.declarations.values[compartment].parts
 
     def read() -> Axes:
         if original:
-            return axes_of(scope, scope.find(original, ["compartment"], "a compartment").name)
+            scope.find(original, ["compartment"], "a compartment")
+            if first := original_of(scope, original.text):
+                raise error("E0306", f"`{original.text}` is a copy itself", original.span, f"copy `{first}`")
+            if copies_of(scope, original.text)[copy.text] != compartment:
+                raise error("E0201", f"`{original.text}` is listed twice", original.span)
+            return axes_of(scope, original.text)
         axes = declared_axes(scope, listed.parts if listed else ())
         for axis in axes:
             if axis.parent or axis.name != axis.base_name or axis.name == "compartment":

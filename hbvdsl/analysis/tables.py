@@ -18,7 +18,7 @@ from hbvdsl.syntax.tree import Node, Word
 
 
 def data_file(scope: Scope, name: Word) -> Path:
-    """Looks in the folder given with `--data`, or else in the data folders of the spec that names the file."""
+    """Looks in the folder given with `--data`, or else in the data folders of the spec that names it."""
     spec = Path(name.span.file)
     if "\0" in name.text or len(name.text) > 250:
         raise error("E0105", "this is not a file's name", name.span)
@@ -26,7 +26,7 @@ def data_file(scope: Scope, name: Word) -> Path:
     extended = list(itertools.takewhile(name.span.file.__ne__, scope.declarations.spec_files))
     folders += [Path(file).parent / "data" / Path(file).stem for file in reversed(extended)]
     if scope.files.folder:
-        # A variant's own tables stay with it. The base model's never fall back, so data sets cannot get mixed.
+        # A variant's own tables stay with it. The base model's never fall back, so data sets never mix.
         is_base = name.span.file == next(iter(scope.declarations.spec_files))
         folders = [scope.files.folder, *([] if is_base else folders)]
     failure = None
@@ -79,6 +79,7 @@ def _read(scope: Scope, node: Node) -> Expr:
             span=file.span,
         )
     grid = scope.files.read[node]
+    scope.report(*grid.warnings)
     values = grid.values / (
         structure.length_of(options["per"].parts[0], scope.clock.unit) if "per" in options else 1
     )

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from hbvdsl import limits
+from hbvdsl.diagnostics import error
 from hbvdsl.ir.axes import Axes, Axis, in_order, shape_of
 from hbvdsl.ir.expr import ELEMENTWISE, Expr, Level, Measure, Steps, node, walk
 from hbvdsl.ir.operations import apply
@@ -50,6 +53,9 @@ def lookup(at: Expr, knots: Any, values: Any, axes: Sequence[Axis] = ()) -> Expr
 
 
 def _folded(op: str, args: tuple[Expr, ...], axes: Axes, value: Any = None) -> Expr:
+    if len(axes) > 1 and math.prod(shape_of(axes)) > limits.ARRAY_CELLS:
+        names = ", ".join(axis.base_name for axis in axes)
+        raise error("E0103", f"a value by {names} has more than {limits.ARRAY_CELLS:,} cells")
     expr = node(op, args, axes, value)
     if expr.level > Level.CONST:
         return expr

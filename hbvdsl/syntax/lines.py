@@ -5,44 +5,19 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-STATEMENT_WORDS = [
-    "model",
-    "extends",
-    "time",
-    "engine",
-    "axis",
-    "bands",
-    "compartments",
-    "copy",
-    "group",
-    "param",
-    "let",
-    "table",
-    "init",
-    "start",
-    "flow",
-    "event",
-    "cohort",
-    "output",
-    "cost",
-    "benefit",
-    "burden",
-    "observe",
-    "distance",
-    "require",
-    "scenario",
-    "economics",
-    "order",
-    "attribute",
-]
+STATEMENT_WORDS = (
+    *("model", "extends", "time", "engine", "axis", "bands", "compartments", "copy", "group", "param", "let"),
+    *("table", "init", "start", "flow", "order", "attribute", "event", "cohort", "output", "cost", "benefit"),
+    *("burden", "observe", "distance", "require", "scenario", "economics"),
+)
 
 # One character for one, so that columns stay true.
 _PASTED = str.maketrans("−–—‐‑×·⋅÷∼\u00a0\u2009\u202f\u200b\ufeff\f\v", "-----***/~       ")
 _QUOTES = '"“”„'
 _STRING_OR_COMMENT = re.compile(rf"(\"[^\"]*\"|[{_QUOTES}][^{_QUOTES}]*[{_QUOTES}]|[‘'][^’']*[’']|#.*)")
 _NEW_STATEMENT = re.compile(rf"({'|'.join(STATEMENT_WORDS)})\s+(?!(then|else|and|or|for|by|over)\b)[\w\"{{]")
-_OPEN_END = re.compile(r"([-+*/^,=~:>→]|\b(then|else|and|or|at|total|probability))\s*$")
-_CONTINUES = re.compile(r"\s*([-+*/^~\"{]|(then|and|or|at)\b|else\b(?!\s*:))")
+_OPEN_END = re.compile(r"([-+*/^,=~:<>≤≥≠→⟶]|\b(then|else|and|or|at|total|probability))\s*$")
+_CONTINUES = re.compile(r"\s*([-+*/^~\"{<>≤≥≠→⟶]|[=!]=|(then|and|or|at)\b|else\b(?!\s*:))")
 
 
 @dataclass(frozen=True)

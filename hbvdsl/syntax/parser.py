@@ -1,4 +1,4 @@
-"""Parses text with Lark, and words its complaints for modellers."""
+"""Parses text with Lark."""
 
 from __future__ import annotations
 
@@ -9,24 +9,19 @@ import sys
 from typing import Any
 
 import lark
+from lark.parsers.lalr_interactive_parser import InteractiveParser
 
 from hbvdsl import limits
 from hbvdsl.bundle import bundled
 from hbvdsl.cache import cache_folder
-from hbvdsl.diagnostics import Diagnostic, HbvError, Span, error, suggest
-from hbvdsl.syntax.lines import STATEMENT_WORDS, Statement, split_statements
+from hbvdsl.diagnostics import Diagnostic, HbvError, Span, error
+from hbvdsl.syntax.complaints import OPERATORS, SpanOf, explain
+from hbvdsl.syntax.lines import Statement, split_statements
 from hbvdsl.syntax.tree import Node, Word
 
 _MOST_ERRORS = 30
-_DESCRIBED = {
-    "NAME": "a name",
-    "NUMBER": "a number",
-    "STRING": "text in quotation marks",
-    "_ARROW": "`->`",
-    "_SEP": "the end of the line",
-    "$END": "the end of the line",
-}
-_PART_OF_AN_EXPRESSION = set("PLUS MINUS STAR SLASH CARET COMPARE UNIT PER PERCENT AND OR LSQB LPAR".split())
+_WORD = re.compile(r"\w+")
+_THOUSANDS = re.compile(r"[1-9][0-9]{0,2},0[0-9]{2}\b")
 
 
 @functools.cache
@@ -88,42 +83,42 @@ def _parse_statement(statement: Statement, file: _File) -> list[Node]:
     if statement.unclosed:
         at = statement.unclosed[-1]
         raise error("E0102", "this bracket is never closed", file.span(at, at + 1))
+    parser = _lark().parse_interactive(statement.text)
     try:
-        return list(convert(_lark().parse(statement.text), 0).parts)
+        return list(convert(_tree(parser, statement.text, span), 0).parts)
     except lark.UnexpectedInput as failure:
-        raise _explain(failure, statement.text, span) from None
+        failure.interactive_parser = parser
+        raise explain(failure, statement.text, span, _lark()) from None
 
 
-def _explain(failure: Any, text: str, span: Any) -> HbvError:
-    if isinstance(failure, lark.UnexpectedCharacters):
-        where = span(failure.pos_in_stream, failure.pos_in_stream + 1)
-        hint = "the text has no closing quotation mark" if failure.char in '"“' else ""
-        return error("E0101", f"unexpected character {failure.char!r}", where, hint)
-    token, accepted = failure.token, set(failure.accepts or failure.expected)
-    at_end = token.type in ("$END", "_SEP")
-    start = (
-        len(text[: token.start_pos if token.type == "_SEP" else None].rstrip()) if at_end else token.start_pos
-    )
-    where = span(start, start + (1 if at_end else len(token)))
-    if "COMPARTMENTS" in accepted:
-        return error(
-            "E0101", f"a statement cannot start with `{token}`", where, suggest(token, STATEMENT_WORDS)
-        )
-    found = "the line ends too soon" if at_end else f"unexpected `{token}`"
-    if token == "*" and text[: token.start_pos].endswith("*"):
-        return error("E0101", found, where, "write a power with `^`")
-    return error("E0101", found, where, "expected " + _expectation(accepted))
+def _tree(parser: InteractiveParser, text: str, span: SpanOf) -> lark.Tree[Any]:
+    """Lark cuts a keyword off the front of a longer word, and would read `letter = 3` as `let ter = 3`."""
+    token, runs = None, [[0, 0]]
+    for token in parser.iter_parse():
+        start, end = token.start_pos or 0, token.end_pos or 0
+        if too_long := _counted(token, runs):
+            raise error("E0103", too_long, span(start, end), "name its parts with `let`, or use a table")
+        if token.isalpha() and (word := _WORD.match(text, start)) and word.end() > end:
+            whole = lark.Token("NAME", word[0], start)
+            raise lark.UnexpectedToken(whole, parser.accepts())
+        if token.type == "NUMBER" and _THOUSANDS.match(text, start):
+            hint = "write 1000 or 1_000, or put a space after the comma"
+            raise error("E0101", "a comma separates values, not thousands", span(start, end + 4), hint)
+    return parser.feed_eof(token)
 
 
-def _expectation(accepted: set[str]) -> str:
-    if {"NUMBER", "NAME", "LPAR"} <= accepted:
-        return "a value"
-    operator = "STAR" in accepted
-    words = sorted(
-        {
-            _DESCRIBED.get(name) or f"`{_lark().get_terminal(name).pattern.value}`"
-            for name in accepted - (_PART_OF_AN_EXPRESSION if operator else {"UNIT", "COMPARE"})
-        }
-    )
-    words = words[:8] + (["an operator"] if operator else [])
-    return " or ".join(filter(None, [", ".join(words[:-1]), *words[-1:]])) or "a unit of time"
+def _counted(token: lark.Token, runs: list[list[int]]) -> str | None:
+    """Counts the operators in a row and the items in each open bracket, to stop early at a limit."""
+    if token.type in ("LPAR", "LSQB", "LBRACE"):
+        runs.append([0, 0])
+    elif token.type in ("RPAR", "RSQB", "RBRACE") and len(runs) > 1:
+        runs.pop()
+    elif token.type in ("COMMA", "_SEP"):
+        runs[-1] = [0, runs[-1][1] + 1]
+        if runs[-1][1] >= limits.AXIS_BINS:
+            return f"a list may have at most {limits.AXIS_BINS:,} items"
+    elif token.type in OPERATORS or token.type == "NOT":
+        runs[-1][0] += 1
+        if runs[-1][0] > limits.EXPRESSION_DEPTH:
+            return "this expression is too long"
+    return None
