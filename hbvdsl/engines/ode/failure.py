@@ -73,6 +73,10 @@ def explain_ending(
         state, cell = _worst({s: -value for s, value in y.items()})
         leg_index, _ = _worst({i: -effect.ravel()[cell] for (i, s), effect in effects.items() if s is state})
         name, leg = legs[leg_index]
+        # A long step may have ended well past zero.
+        slope = sum(effect.ravel()[cell] for (_, s), effect in effects.items() if s is state)
+        if slope < 0:
+            when = f"at time {max(time - y[state].ravel()[cell] / slope, program.clock.start):.6g}"
         hint = "it takes people who are not there" if leg.kind == "total" else "its rate is below zero"
         return Diagnostic(
             code, f"{_stratum(state, cell)} goes negative {when}, through the flow `{name}`", leg.span, hint

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -43,7 +44,9 @@ def size_of(y: Arrays) -> Scalar:
 
 def is_negative(y: Arrays, size: Scalar, tolerance: float) -> Bool[Array, ""]:
     """Further below zero than the solver's own error could explain, in a population of about `size`."""
-    return size_of([jnp.where(stack < 0, stack, 0.0) for stack in y]) > min(10 * tolerance, 1e-5) * size
+    own, shared = min(10 * tolerance, 1e-3), max(1e-4 * tolerance, 1e-13) * size
+    below = [squares(jnp.where(s < 0, s, 0.0)) > own**2 * squares(s) + shared**2 for s in y]
+    return functools.reduce(jnp.logical_or, [each.any() for each in below], jnp.array(False))
 
 
 def spoilt(y: Arrays, tolerance: float) -> Int[Array, ""]:
