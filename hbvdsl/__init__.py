@@ -13,6 +13,7 @@ _HOMES = {
     "load_fit": "hbvdsl.inference.folder",
     "compare": "hbvdsl.economics.comparison",
     "optimise": "hbvdsl.economics.optimise",
+    "use_scheduler": "hbvdsl.execution.cluster",
     "r0": "hbvdsl.reproduction",
 }
 __all__ = list(_HOMES)

@@ -20,15 +20,19 @@ def load(
     *,
     data: str | os.PathLike[str] | None = None,
     scenario: str | None = None,
+    engine: str | None = None,
     solver: str | None = None,
     tolerance: float | None = None,
 ) -> Model:
-    """Reads and checks a spec. Tables are read from `data`, or else from beside the spec."""
+    """Reads and checks a spec. Tables are read from `data`, or else from beside the spec.
+
+    `engine` replaces the spec's `engine` line, as in "stochastic, cycle 1 day".
+    """
     if solver not in (None, *SOLVERS):
         raise error("E0707", f"there is no solver `{solver}`", hint=suggest(str(solver), SOLVERS))
     if tolerance is not None and not 1e-14 <= tolerance < 1:
         raise error("E0707", f"the tolerance must lie between 1e-14 and 1, not {tolerance:g}")
-    programs = analyse(Path(spec), data=Path(data) if data else None)
+    programs = analyse(Path(spec), data=Path(data) if data else None, engine_line=engine)
     for warning in programs[None].warnings:
         warnings.warn(HbvWarning(warning), stacklevel=2)
     # JAX is slow to import, and a spec with errors never needs it.

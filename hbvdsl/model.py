@@ -92,6 +92,8 @@ class Model(eqx.Module):
         params: Params = None,
         *,
         by: Sequence[str] = (),
+        cohort: str | None = None,
+        replicates: int | None = None,
         seed: int = 0,
         progress: Progress | None = None,
     ) -> xr.Dataset:
@@ -102,8 +104,28 @@ class Model(eqx.Module):
             accuracy, solver=solver, tolerance=self._setup.tolerance or min(accuracy.tolerance, _TIGHT)
         )
         return simulation.simulate(
-            self.program, lambda w: self.reader(w, tight), self.draws(params), times, by, seed, progress
+            self.program,
+            lambda w: self.reader(w, tight),
+            self.draws(params),
+            times,
+            by,
+            seed,
+            progress,
+            cohort=cohort,
+            replicates=replicates,
         )
+
+    def trace(
+        self,
+        people: int = 10,
+        params: Params = None,
+        *,
+        times: Sequence[float] | None = None,
+        cohort: str | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """The life courses of a few people, from the individuals engine."""
+        return simulation.trace(self.program, self.draws(params), people, times, cohort, seed)
 
     def targets(
         self, params: Params = None, *, seed: int = 0, progress: Progress | None = None
@@ -123,7 +145,8 @@ class Model(eqx.Module):
         return model_html(self.program)
 
     def __repr__(self) -> str:
-        return f"<hbvdsl model {self.program.name!r}: {len(self.program.compartments)} compartments, {len(self.parameters)} parameters>"
+        sizes = f"{len(self.program.compartments)} compartments, {len(self.parameters)} parameters"
+        return f"<hbvdsl model {self.program.name!r}: {sizes}>"
 
     # What follows serves the rest of the package, and is not part of the public API.
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 from hbvdsl.compiler.lower import evaluate, parameter_values  # isort: skip
 
@@ -59,6 +60,7 @@ class Readings:
     values: Float[np.ndarray, "draw window"]
     failed: list[int]
     failures: dict[int, Diagnostic]
+    errors: Float[np.ndarray, "draw window"] | None = None
 
     def raise_if_all_failed(self) -> None:
         if len(self.failed) == len(self.values):
@@ -95,18 +97,23 @@ class Reader:
         """Many runs, on all cores. Draws that are too stiff for an explicit solver go to the implicit one."""
         group = self.group if len(thetas) >= _MANY_DRAWS else 1
         batched = self._batched.setdefault(group, Batched(self, group))
-        readings = batched(thetas, keys_for(seed, len(thetas)), progress=progress)
-        values, failed = np.array(readings.values), np.flatnonzero(readings.status).tolist()
-        failures = {
-            i: self.engine.explain(
-                in_scenario(self.program, thetas[i]), jax.tree.map(lambda x, i=i: x[i], readings)
-            )
-            for i in failed[:_MOST_EXPLAINED]
-        }
+        values, errors = np.empty((len(thetas), len(self.windows))), None
+        failed: list[int] = []
+        failures: dict[int, Diagnostic] = {}
+        for rows, part in batched.parts(thetas, keys_for(seed, len(thetas)), progress=progress):
+            values[rows] = part.values
+            if part.errors is not None:
+                errors = np.empty_like(values) if errors is None else errors
+                errors[rows] = part.errors
+            for i in np.flatnonzero(part.status).tolist():
+                failed.append(rows.start + i)
+                if len(failures) < _MOST_EXPLAINED:
+                    theta = in_scenario(self.program, thetas[failed[-1]])
+                    failures[failed[-1]] = self.engine.explain(theta, jax.tree.map(itemgetter(i), part))
         if not (
             retry and self.can_turn_implicit and any(failure.code == STIFF for failure in failures.values())
         ):
-            return Readings(values, failed, failures)
+            return Readings(values, failed, failures, errors)
         again = Reader(self.program, self.windows, replace(self.accuracy, solver="implicit")).read(
             thetas[failed], seed
         )
@@ -117,7 +124,8 @@ class Reader:
 
     @property
     def can_turn_implicit(self) -> bool:
-        return self.accuracy.solver != "implicit" and state_count(self.program) <= _MOST_IMPLICIT_STATES
+        is_explicit = self.program.engine.name == "ode" and self.accuracy.solver != "implicit"
+        return is_explicit and state_count(self.program) <= _MOST_IMPLICIT_STATES
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_batched": {}}

@@ -15,12 +15,14 @@ from hbvdsl.cli.project import defaults_for
 from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning
 
 # Each is a function of the same name in a module of the same name.
-_COMMANDS = ["new", "compile", "simulate", "targets", "fit", "compare", "optimise", "r0", "demography", "bench", "fmt", "explain", "lsp"]
+_COMMANDS = (
+    "new compile simulate trace targets fit influence compare optimise r0 demography bench fmt explain lsp"
+)
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for _name in _COMMANDS:
+for _name in _COMMANDS.split():
     if importlib.util.find_spec(f"hbvdsl.cli.{_name}"):
         app.command(_name)(getattr(importlib.import_module(f"hbvdsl.cli.{_name}"), _name))
 

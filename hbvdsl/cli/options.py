@@ -30,6 +30,9 @@ Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="Where to co
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask scheduler.")
 ]
+Engine = Annotated[
+    str | None, typer.Option(help='Replace the `engine` line, as in "stochastic, cycle 1 day".')
+]
 Solver = Annotated[str | None, typer.Option(metavar="fast|tsit5|implicit", help="The ODE solver.")]
 SolverTolerance = Annotated[
     float | None, typer.Option(help="The relative error allowed on each solver step.")
@@ -52,6 +55,7 @@ def open_model(
     settings: list[str] | None = None,
     scenario: str | None = None,
     device: str | None = None,
+    engine: str | None = None,
     solver: str | None = None,
     solver_tolerance: float | None = None,
 ) -> Model:
@@ -64,6 +68,13 @@ def open_model(
         if not equals:
             raise error("E0702", f"`--set {setting}` gives no value", hint=f"write `--set {name}=0.5`")
         values[name.strip()] = number(value, f"`--set {setting}`")
-    model = load(find_spec(spec), data=data, scenario=scenario, solver=solver, tolerance=solver_tolerance)
+    model = load(
+        find_spec(spec),
+        data=data,
+        scenario=scenario,
+        engine=engine,
+        solver=solver,
+        tolerance=solver_tolerance,
+    )
     use_device(device)
     return model.with_values(values)

@@ -12,6 +12,7 @@ def targets(
     scenario: options.Scenario = None,
     seed: options.Seed = 0,
     device: options.Device = None,
+    engine: options.Engine = None,
     solver: options.Solver = None,
     solver_tolerance: options.SolverTolerance = None,
 ) -> None:
@@ -23,6 +24,7 @@ def targets(
         settings=settings,
         scenario=scenario,
         device=device,
+        engine=engine,
         solver=solver,
         solver_tolerance=solver_tolerance,
     )

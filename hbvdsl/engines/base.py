@@ -17,6 +17,8 @@ class Reading(NamedTuple):
     status: Int[Array, ""]
     # What the engine needs in order to say why it failed.
     evidence: Any
+    # Monte Carlo standard errors, from an engine that has them.
+    errors: Float[Array, " window"] | None = None
 
 
 class Engine(abc.ABC):

@@ -55,7 +55,8 @@ class FastSolver:
 
     def solve(self, steady: Steady, stops: Stops) -> Solution:
         # A batch of runs on a CPU is fastest one after another, where each takes only its own steps.
-        batched: Any = jax.custom_batching.sequential_vmap if jax.default_backend() == "cpu" else lambda f: f
+        platform = getattr(jax.config.jax_default_device, "platform", None) or jax.default_backend()
+        batched: Any = jax.custom_batching.sequential_vmap if platform == "cpu" else lambda f: f
 
         @jax.custom_vjp
         def solve(steady: Steady, stops: Stops) -> Solution:
