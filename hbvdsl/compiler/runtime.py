@@ -8,14 +8,12 @@ from hbvdsl.cache import cache_folder
 # A model's arrays are small, so XLA's dispatch of each operation costs more than the arithmetic.
 # This compiles a whole loop as one kernel.
 _FLAGS = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000"}
-# XLA aborts on a flag that it does not know, so these are only for releases known to have them. They keep
-# small operations out of threaded libraries, and choose the code generator that compiles faster.
+# XLA aborts on a flag that it does not know, so the rest are only for releases known to have them.
+_NO_THREADED_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": "false"}
 _FLAGS_BY_RELEASE = {
-    "0.10.2": {
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_cpu_multi_thread_eigen": "false",
-        "xla_cpu_use_fusion_emitters": "false",
-    },
+    # The older code generator compiles faster.
+    "0.10.2": _NO_THREADED_LIBRARIES | {"xla_cpu_use_fusion_emitters": "false"},
+    "0.12.1": _NO_THREADED_LIBRARIES,
 }
 
 _own = os.environ.get("XLA_FLAGS", "")
