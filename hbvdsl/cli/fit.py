@@ -66,6 +66,7 @@ def fit(
     scenario: options.Scenario = None,
     seed: Annotated[int | None, typer.Option(help="The seed for random numbers (0).")] = None,
     device: options.Device = None,
+    scheduler: options.Scheduler = None,
     solver: options.Solver = None,
     solver_tolerance: options.SolverTolerance = None,
 ) -> None:
@@ -79,6 +80,7 @@ def fit(
         solver=solver,
         solver_tolerance=solver_tolerance,
     )
+    from hbvdsl.execution.cluster import use_scheduler
     from hbvdsl.inference import fitting
     from hbvdsl.inference.folder import CHECKPOINT
     from hbvdsl.inference.settings import DEFAULTS, OPTIONS
@@ -90,17 +92,18 @@ def fit(
         name: context.params[name] for name in OPTIONS if name in own or not _from_project(context, name)
     }
     try:
-        result = fitting.fit(
-            model,
-            method,
-            out=out,
-            seed=seed,
-            params=params,
-            resume=resume,
-            overwrite=overwrite and not (resume and _from_project(context, "overwrite")),
-            progress=_stage,
-            **given,
-        )
+        with use_scheduler(scheduler):
+            result = fitting.fit(
+                model,
+                method,
+                out=out,
+                seed=seed,
+                params=params,
+                resume=resume,
+                overwrite=overwrite and not (resume and _from_project(context, "overwrite")),
+                progress=_stage,
+                **given,
+            )
     except KeyboardInterrupt:
         if (out / CHECKPOINT).exists():
             console.show("Interrupted. To go on, run the same command with `--resume`.")

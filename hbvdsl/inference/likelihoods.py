@@ -17,6 +17,7 @@ from hbvdsl.ir.priors import Distribution
 from hbvdsl.ir.program import Observation
 
 ByRow = Float[np.ndarray, "*draw row"]
+OBSERVED, PREDICTED = build.column("observed"), build.column("predicted")
 # A solver can leave a mean this far outside its range.
 _SLACK = 1e-6
 # Below this a spread changes nothing, and its formulas lose their digits.
@@ -153,7 +154,7 @@ FAMILIES = {
 
 
 class Likelihood:
-    """All rows' likelihoods, unweighted. `known` gives each parameter as an array that broadcasts over rows."""
+    """All rows' likelihoods, unweighted. `known` gives `OBSERVED`, and parameters that broadcast over rows."""
 
     def __init__(self, rows: Sequence[Observation]) -> None:
         places: dict[Distribution | None, list[int]] = {}
@@ -164,7 +165,7 @@ class Likelihood:
         self._cells = {
             form: {
                 build.column(name): np.array([rows[i].cells[name] for i in each])
-                for name in sorted({"observed", *names_in(form.args, "column")} - {"predicted"})
+                for name in sorted(names_in(form.args, "column") - {"observed", "predicted"})
             }
             for form, each in places.items()
             if form
@@ -178,9 +179,10 @@ class Likelihood:
                 if form is None:
                     parts.append(xp.full(mean.shape, absent))
                     continue
-                leaves = {**known, **self._cells[form], build.column("predicted"): mean}
+                observed = known[OBSERVED][places]
+                leaves = {**known, **self._cells[form], OBSERVED: observed, PREDICTED: mean}
                 args = [elementwise(arg, leaves, xp) for arg in form.args]
-                inputs = xp.broadcast_arrays(leaves[build.column("observed")], mean, *args)
+                inputs = xp.broadcast_arrays(observed, mean, *args)
                 parts.append(work(FAMILIES[form.family], *inputs))
         return xp.concatenate(parts, -1)[..., self._order]
 

@@ -99,7 +99,7 @@ def find_modes(job: Job) -> Modes:
     for count, i in enumerate(starts, 1):
         text = f"Searching from start {count} of {len(starts)}"
         start = Runs(runs.scores[i], runs.values[i])
-        ends.append(_climb(job, f"start{count}", text, objective, start, 1e-3, ends))
+        ends.append(_climb(job, f"start{count}", text, objective, start, 1e-3, _distinct(ends)))
     found = _distinct([mode for mode in ends if problem.is_allowed(mode.values)])
     if not found:
         raise why_none_is_usable(problem, runs)

@@ -125,9 +125,9 @@ def _faults(
     return faults, cautions
 
 
-def fit_nuts(job: Job) -> Sample:
+def fit_nuts(job: Job, kernel: Kernel | None = None) -> Sample:
     problem, settings = job.problem, job.settings
-    modes, kernel = find_modes(job), Kernel(problem)
+    modes, kernel = find_modes(job), kernel or Kernel(problem)
     state = job.once("chains", lambda: _first_state(job, kernel, modes.found[0]))
     prior_scale = root_of_inverse(modes.found[0].curvature)
     for text, first, last in (

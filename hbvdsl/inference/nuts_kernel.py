@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import threading
 from dataclasses import dataclass
 from typing import Any
@@ -50,28 +52,30 @@ class Block:
 
 class Kernel:
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._base = problem, problem.base
+        self._problem = problem
         self._compiled: Any = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Kernel, (self._problem,)
 
-    def _potential(self, scores: Any) -> Float[Array, ""]:
+    def _potential(self, problem: Problem, scores: Any) -> Float[Array, ""]:
         """Infinite where the run fails or breaks a `require`, so that the step is rejected."""
-        problem = self._problem
-        theta = problem.prior.thetas(scores, self._base, jnp)
+        theta = problem.prior.thetas(scores, problem.base, jnp)
         is_valid = jnp.isfinite(theta).all()
-        theta = jnp.where(is_valid, theta, self._base)
+        theta = jnp.where(is_valid, theta, problem.base)
         values: Any = problem.reader(theta).values
         height = problem.loss(values, theta, jnp) + scores @ scores / 2
         return jnp.where(is_valid & problem.is_allowed(values), height, jnp.inf)
 
-    def _transition(self, *inputs: Array) -> tuple[Array, ...]:
+    def _transition(self, observed: Any, *inputs: Array) -> tuple[Array, ...]:
+        # The data are an input, so that corrected data need no new program.
+        problem = copy.copy(self._problem)
+        problem.observed = observed
         scores, momentum, potential, gradient, covariance, step_size, depth, key = inputs
         kinetic = hmc_util.euclidean_kinetic_energy
         tree = hmc_util.build_tree(
-            hmc_util.velocity_verlet(self._potential, kinetic)[1],
+            hmc_util.velocity_verlet(functools.partial(self._potential, problem), kinetic)[1],
             kinetic,
             hmc_util.IntegratorState(scores, momentum, potential, gradient),
             covariance,
@@ -85,7 +89,7 @@ class Kernel:
         )
 
     def _step(self, *inputs: Any) -> dict[str, np.ndarray]:
-        arrays = [np.asarray(each) for each in inputs]
+        arrays = [np.asarray(each) for each in (self._problem.observed, *inputs)]
         with self._lock:
             if self._compiled is None:
                 self._compiled = jax.jit(self._transition).lower(*arrays).compile()

@@ -11,7 +11,7 @@ from hbvdsl.diagnostics import error
 from hbvdsl.execution.batches import Progress
 from hbvdsl.inference.arrays import elementwise
 from hbvdsl.inference.dependence import informable
-from hbvdsl.inference.likelihoods import ByRow, Likelihood
+from hbvdsl.inference.likelihoods import OBSERVED, PREDICTED, ByRow, Likelihood
 from hbvdsl.inference.priors import Prior, Scores, Thetas
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr
@@ -61,11 +61,8 @@ class Problem:
         also = [program.distance] if objective == "distance" else [a for each in stated for a in each.args]
         self.prior = Prior(program, informable(program, windows, also, model.fixed), relaxed=smooth)
         self.size = len(self.prior.names)
-        self.model, self.simulations, self.failures = model, 0, 0
-
-    @property
-    def base(self) -> Thetas:
-        return np.asarray(self.model.theta())
+        self.base: Thetas = np.asarray(model.theta())
+        self.simulations, self.failures = 0, 0
 
     def thetas(self, scores: Scores) -> Thetas:
         return self.prior.thetas(scores, self.base)
@@ -99,16 +96,16 @@ class Problem:
         return inside & (self.predicted(values) == self.predicted(values)).any(-1)
 
     def known(self, thetas: Thetas, xp: Any = np) -> dict[Expr, Any]:
-        """The parameters in the program's scenario, shaped to broadcast over rows."""
+        """The data, and the parameters in the program's scenario, shaped to broadcast over rows."""
         program = self.program
         known = {build.param(name): thetas[..., i, None] for i, name in enumerate(program.parameters)}
         settings = program.scenarios[program.scenario].settings if program.scenario else {}
-        return known | {build.param(name): elementwise(expr, known, xp) for name, expr in settings.items()}
+        changed = {build.param(name): elementwise(expr, known, xp) for name, expr in settings.items()}
+        return known | changed | {OBSERVED: self.observed}
 
     def shares(self, predicted: ByRow, thetas: Thetas) -> ByRow:
         """Each row's share of the distance."""
-        columns = {"observed": self.observed, "weight": self.weights, "predicted": predicted}
-        leaves = self.known(thetas) | {build.column(name): value for name, value in columns.items()}
+        leaves = self.known(thetas) | {build.column("weight"): self.weights, PREDICTED: predicted}
         shares = elementwise(self.program.distance, leaves, np) + np.zeros(predicted.shape)
         return np.where(self.weights > 0, np.where(np.isnan(shares), np.inf, shares), 0.0)
 

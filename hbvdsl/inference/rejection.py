@@ -12,7 +12,7 @@ from hbvdsl.inference.hopeless import check_distance, why_none_is_usable
 from hbvdsl.inference.job import Job, Runs, Sample
 from hbvdsl.inference.priors import Scores
 
-_BATCH = 2048
+_LEAST_BATCH, _MOST_BATCH = 2048, 16_384
 _PRIOR_DRAWS = 500
 _FEWEST = 20
 _MOST_CANDIDATES = 10_000
@@ -65,7 +65,7 @@ def fit_rejection(job: Job) -> Sample:
     with job.stage("Simulating", total) as advance:
         advance(int(state["done"]))
         while (done := int(state["done"])) < total:
-            scores = design.scores(done, done + _BATCH)
+            scores = design.scores(done, done + min(max(total // 100, _LEAST_BATCH), _MOST_BATCH))
             values = problem.simulate(problem.thetas(scores), job.rng("runs", done), advance)
             state = merged(state, Runs(scores, values))
             job.keep("nearest", state)

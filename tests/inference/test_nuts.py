@@ -1,0 +1,58 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import hbvdsl
+from benchmarks import calibration_checks
+
+pytestmark = pytest.mark.filterwarnings("ignore::hbvdsl.diagnostics.HbvWarning")
+# A dependent prior, a truncated one, a hard bound, and a region where the solver fails.
+AWKWARD = """
+param top ~ Normal(1, 1) above 0.5
+param p ~ Uniform(0, top)
+flow spoil: A -> outside at sqrt(1.2 - p)
+output x = p
+output y = top
+observe "data.csv" { x ~ Normal(0.3); A ~ Normal(1000) }
+require y at 1 between 0 and 2.5
+"""
+DATA = "outcome,time,value\nx,1,0.9\nA,1,0.5\n"
+
+
+def test_awkward_priors_and_failed_solves_give_the_posterior_of_importance_sampling(toy):
+    rng = np.random.default_rng(0)
+    top = stats.truncnorm.rvs(-0.5, np.inf, 1, size=400_000, random_state=rng)
+    p = rng.uniform(0, top)
+    weights = stats.norm.pdf(p, 0.9, 0.3) * (p < 1.2) * (top < 2.5)
+    means = np.average([top, p], 1, weights)
+    sds = np.diag(np.cov([top, p], aweights=weights)) ** 0.5
+    model = toy(AWKWARD, DATA)
+    fit = hbvdsl.fit(model, "nuts", chains=2, draws=1500, warmup=60)
+    assert fit.converged and fit.draws["p"].max() < 1.2 and fit.draws["top"].max() < 2.5
+    assert (np.abs(fit.draws.mean() - means) < 0.15 * sds).all()
+    np.testing.assert_allclose(fit.draws.std(), sds, rtol=0.1)
+    assert fit.summary["simulations"] > fit.groups["sample_stats"]["n_steps"].sum()
+
+
+def test_the_numpyro_model_has_the_right_density(toy):
+    from numpyro.infer.util import log_density
+
+    model = toy(AWKWARD, DATA).numpyro_model()
+    density = jax.jit(lambda score, p: log_density(model, (), {}, {"top.score": score, "p": p})[0])
+    top = stats.truncnorm.ppf(stats.norm.cdf(0.2), -0.5, np.inf, 1)
+    expected = stats.norm.logpdf([0.2, 0.6, 0], [0, 0.9, 0], [1, 0.3, 1000]).sum() - np.log(top)
+    assert density(0.2, 0.6) == pytest.approx(expected)
+    assert density(0.2, 1.3) == density(3.0, 0.6) == -np.inf
+
+
+def test_lynx_and_hare_match_the_published_posterior(shared):
+    table = calibration_checks.lynx_and_hare(warmup=100)
+    assert len(table) == 8
+    assert (table["gap in sds"].abs() < 0.15).all() and table["sd ratio"].between(0.85, 1.15).all()
+
+
+def test_simulation_based_calibration_gives_uniform_ranks():
+    ranks = calibration_checks.ranks(25, kept=9, warmup=30).to_numpy()
+    assert stats.chisquare(np.bincount(ranks.ravel() // 2, minlength=5)).pvalue > 0.005
+    assert (np.abs(ranks.mean(0) - 4.5) < 3 * (99 / 12 / 25) ** 0.5).all()
