@@ -30,8 +30,8 @@ def influence(
     """Gives each parameter in turn its values in `draws` of a fit's draws, with the rest at the best draw.
 
     `misfit`, by parameter and draw, is the distance, or minus the log likelihood. It is infinite where a run
-    fails or breaks a `require`. `influence` is its median absolute change from `best_misfit`. Parameters come in
-    order of influence.
+    fails or breaks a `require`. `influence` is its median absolute change from `best_misfit`. Parameters
+    come in order of influence.
     """
     import xarray as xr
 
