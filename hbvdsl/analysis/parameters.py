@@ -77,18 +77,7 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
         if prior:
             known = known_for(list(prior.expressions), prior_node)
             _check_arguments(prior, known, prior_node)
-            if stated:
-                low, high = (
-                    prior_quantile(prior, known, q) for q in (_FAR_IN_THE_TAIL, 1 - _FAR_IN_THE_TAIL)
-                )
-                ends = [prior_quantile(prior, known, q) for q in (0, 1)]
-                flat = "Uniform" in prior.family and ends[0] <= value <= ends[1]
-                if not (low <= value <= high or flat or value in ends):
-                    hint = f"nearly all of the prior lies between {low:.3g} and {high:.3g}"
-                    scope.warn(
-                        "W0503", f"the value of `{name.text}` is far outside its own prior", stated.span, hint
-                    )
-            else:
+            if not stated:
                 value = prior_quantile(prior, known, 0.5)
         bounds = None
         if range_node:
@@ -116,6 +105,21 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
     for node in scope.declarations.of_kind("param"):
         scope.attempt(declare, node)
     return done
+
+
+def check_values(scope: Scope, parameters: Mapping[str, Parameter]) -> None:
+    """This may import SciPy, so it waits until the spec is known to have no errors."""
+    known = {build.param(name): parameter.value for name, parameter in parameters.items()}
+    for name, parameter in parameters.items():
+        prior, value, stated = parameter.prior, parameter.value, scope.declarations.values[name].parts[1]
+        if not (prior and stated):
+            continue
+        shares = (0, _FAR_IN_THE_TAIL, 1 - _FAR_IN_THE_TAIL, 1)
+        least, low, high, most = (prior_quantile(prior, known, share) for share in shares)
+        is_flat = "Uniform" in prior.family and least <= value <= most
+        if not (low <= value <= high or is_flat or value in (least, most)):
+            hint = f"nearly all of the prior lies between {low:.3g} and {high:.3g}"
+            scope.warn("W0503", f"the value of `{name}` is far outside its own prior", stated.span, hint)
 
 
 def form_of(call: Node, usual: tuple[str, ...]) -> tuple[tuple[str, ...], Callable[..., tuple[Expr, ...]]]:
@@ -164,5 +168,5 @@ def _check_arguments(prior: Distribution, known: Mapping[Expr, float], node: Nod
             node.span,
             "it must end above its start",
         )
-    if not math.isfinite(prior_quantile(prior, known, 0.5)):
+    if len(prior.expressions) > len(prior.args) and not math.isfinite(prior_quantile(prior, known, 0.5)):
         raise error("E0210", "the truncation leaves nothing of the prior", node.span)

@@ -114,6 +114,7 @@ def _with_scenarios(scope: Scope, path: Path) -> Programs:
     programs = {name: replace(program, scenario=name, scenarios=table) for name, program in built.items()}
     for program in programs.values():
         scope.report(*checks.check(program), *engine.check_engine(program))
+    parameters.check_values(scope, base.parameters)
     scope.report(*_idle(scope, programs.values()))
     reference = base.economics.reference
     if reference and reference not in table:

@@ -144,22 +144,27 @@ def _by_position(
 ) -> tuple[Expr, list[Node]]:
     """A matrix has one axis twice, so its two subscripts are told apart by their order."""
     declared = scope.declarations.values.get(base.name) if base.kind == "name" else None
+    axes: Axes = ()
     if (
-        not declared
-        or declared.kind not in ("let", "table")
-        or not declared.parts[1]
-        or base.name in context.names
+        declared
+        and declared.kind in ("let", "table")
+        and declared.parts[1]
+        and base.name not in context.names
     ):
-        return value, selectors
-    words = [word for word in declared.parts[1].parts if word.text not in ("time", "compartment")]
-    axes: Axes = structure.declared_axes(scope, words)
+        words = [word for word in declared.parts[1].parts if word.text not in ("time", "compartment")]
+        axes = structure.declared_axes(scope, words)
+    elif second := [axis for axis in value.axes if axis.name.endswith("'")]:
+        # A value worked out from a matrix keeps its rows and columns.
+        axes = (structure.axis_named(scope, Word(second[0].base_name, base.span)), second[0])
+        if not set(value.axes) <= set(axes):
+            hint = "declare their order, as in `let w by sex, mixing, mixing = ...`"
+            raise error("E0302", "this matrix has other axes too", base.span, hint)
     if all(axis.name == axis.base_name for axis in axes):
         return value, selectors
+    name = base.name if base.kind == "name" else "(...)"
     if len(selectors) != len(axes) or any(selector.kind != "name" for selector in selectors):
-        hint = f"as in `{base.name}[{', '.join(a.name if a.name == a.base_name else 'other' for a in axes)}]`"
-        raise error(
-            "E0302", f"`{base.name}` takes one name for each of its {len(axes)} axes", base.span, hint
-        )
+        hint = f"as in `{name}[{', '.join(a.name if a.name == a.base_name else 'other' for a in axes)}]`"
+        raise error("E0302", f"`{name}` takes one name for each of its {len(axes)} axes", base.span, hint)
     held = [axis.copy(f"#{i}") for i, axis in enumerate(axes)]
     for axis, spare in zip(axes, held, strict=True):
         value = build.rename(value, axis, spare)

@@ -3,33 +3,22 @@
 from __future__ import annotations
 
 import bisect
-import functools
 import re
-import sys
 from typing import Any
 
 import lark
 from lark.parsers.lalr_interactive_parser import InteractiveParser
 
 from hbvdsl import limits
-from hbvdsl.bundle import bundled
-from hbvdsl.cache import cache_folder
 from hbvdsl.diagnostics import Diagnostic, HbvError, Span, error
 from hbvdsl.syntax.complaints import OPERATORS, SpanOf, explain
 from hbvdsl.syntax.lines import Statement, split_statements
+from hbvdsl.syntax.tables import lark_parser
 from hbvdsl.syntax.tree import Node, Word
 
 _MOST_ERRORS = 30
 _WORD = re.compile(r"\w+")
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2},0[0-9]{2}\b")
-
-
-@functools.cache
-def _lark() -> lark.Lark:
-    folder = cache_folder("parser")
-    cache = str(folder / f"lark-{sys.version_info.minor}") if folder else False
-    grammar = bundled("grammar/hbv.lark").read_text(encoding="utf-8")
-    return lark.Lark(grammar, parser="lalr", propagate_positions=True, cache=cache)
 
 
 class _File:
@@ -83,12 +72,12 @@ def _parse_statement(statement: Statement, file: _File) -> list[Node]:
     if statement.unclosed:
         at = statement.unclosed[-1]
         raise error("E0102", "this bracket is never closed", file.span(at, at + 1))
-    parser = _lark().parse_interactive(statement.text)
+    parser = lark_parser().parse_interactive(statement.text)
     try:
         return list(convert(_tree(parser, statement.text, span), 0).parts)
     except lark.UnexpectedInput as failure:
         failure.interactive_parser = parser
-        raise explain(failure, statement.text, span, _lark()) from None
+        raise explain(failure, statement.text, span, lark_parser()) from None
 
 
 def _tree(parser: InteractiveParser, text: str, span: SpanOf) -> lark.Tree[Any]:

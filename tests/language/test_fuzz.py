@@ -1,5 +1,6 @@
 """Any text gives a program or a diagnostic. HBVDSL_FUZZ sets the number of examples, for a longer search."""
 
+import functools
 import os
 import re
 import warnings
@@ -72,6 +73,26 @@ def mutated(chance):
     return " ".join(tokens).replace("\n ", "\n"), seed
 
 
+def grafted(chance):
+    """Puts one expression, from any of the specs, in place of another."""
+    seed = chance.choice(SEEDS)
+    text = seed.read_text()
+    donor = seed if chance.random() < 0.8 else chance.choice(SEEDS)
+    old, new = chance.choice(expressions_in(seed)), chance.choice(expressions_in(donor))
+    piece = chance.choice(ODD_NUMBERS + ODD_NAMES) if chance.random() < 0.2 else donor.read_text()[new]
+    form = chance.choice(["({1})", "({1})", "({0}) * ({1})", "({0})[{1}]", "({0}) < ({1})", "sum({1})"])
+    return text[: old.start] + form.format(text[old], piece) + text[old.stop :], seed
+
+
+@functools.cache
+def expressions_in(seed):
+    text = seed.read_text()
+    starts = [0, *(match.end() for match in re.finditer("\n", text))]
+    kinds = ("name", "number", "binary", "call", "index", "comparison", "conditional", "match", "array")
+    spans = [n.span for each in parse(text, "") for n in each.descendants() if n.kind in kinds]
+    return [slice(start := starts[s.line - 1] + s.column - 1, start + s.length) for s in spans]
+
+
 @fuzzing
 @given(
     st.text() | st.lists(st.sampled_from([*KEYWORDS, " ", " ", "\n", "x", "1", '"', "'", "#"])).map("".join)
@@ -83,4 +104,4 @@ def test_any_text(text):
 @fuzzing
 @given(st.randoms(use_true_random=True))
 def test_mutations_of_good_specs(chance):
-    check(*mutated(chance))
+    check(*chance.choice([mutated, grafted])(chance))

@@ -16,18 +16,48 @@ def numbers(count):
 PAST = {
     "SPEC_BYTES": [HEAD + "#" * limits.SPEC_BYTES],
     "BRACKET_DEPTH": [HEAD + "let x = " + "(" * 51 + "1" + ")" * 51, HEAD + "let x = " + "[" * 150_000],
-    "EXPRESSION_DEPTH": [HEAD + "let x = 1" + "+1" * 401, HEAD + "let x = 1" + "+1" * 95_000, HEAD + "let x = " + "-" * 190_000 + "1",
-                         HEAD + "".join(f"let x{i} = x{i + 1}\n" for i in range(5000))],
-    "EXPRESSION_NODES": [HEAD + "let f0(x) = x\nlet y = f40(time)\n" + "".join(f"let f{i + 1}(x) = f{i}(x + 1) + f{i}(x * 2)\n" for i in range(40))],
-    "AXIS_BINS": [HEAD + "axis a = 0 to 1e15 step 1", HEAD + "axis a = " + ",".join(f"a{i}" for i in range(10_001))],
-    "STATES": [HEAD + "axis a = 0 to 2000 step 1\naxis b = 0 to 2000 step 1\ncompartments T by a, b\ninit T = 1 each"],
-    "ARRAY_CELLS": [HEAD + WIDE + f"let x = {body}" for body in ("a * b * c", "time[a < 5, b < 5, c < 5]", "a < 5 < b", "sum(a * o for o in a)", "sum(a for o in b)", "a == b")],
-    "CONSTANT_CELLS": [HEAD + "axis a = 0 to 500 step 1\naxis b = 0 to 500 step 1\nlet x = a * b" + " + 1" * 390],
-    "EVENT_TIMES": [HEAD + "event e every 1e-9 { scale S by 1 }", HEAD + f"event e at {numbers(20_001)} {{ scale S by 1 }}",
-                    HEAD.replace("100", "1e9") + "axis age = 0 to 1 step 1, ageing yearly"],
-    "SCENARIOS": [HEAD + f"scenario s for a in {numbers(100)} for b in {numbers(100)} {{ }}",
-                  HEAD + "".join(f"scenario s{i} {{ init S = 2 }}\n" for i in range(1001))],
-}  # fmt: skip
+    "EXPRESSION_DEPTH": [
+        HEAD + "let x = 1" + "+1" * 401,
+        HEAD + "let x = 1" + "+1" * 95_000,
+        HEAD + "let x = " + "-" * 190_000 + "1",
+        HEAD + "".join(f"let x{i} = x{i + 1}\n" for i in range(5000)),
+    ],
+    "EXPRESSION_NODES": [
+        HEAD
+        + "let f0(x) = x\nlet y = f40(time)\n"
+        + "".join(f"let f{i + 1}(x) = f{i}(x + 1) + f{i}(x * 2)\n" for i in range(40))
+    ],
+    "AXIS_BINS": [
+        HEAD + "axis a = 0 to 1e15 step 1",
+        HEAD + "axis a = " + ",".join(f"a{i}" for i in range(10_001)),
+    ],
+    "STATES": [
+        HEAD + "axis a = 0 to 2000 step 1\naxis b = 0 to 2000 step 1\ncompartments T by a, b\ninit T = 1 each"
+    ],
+    "ARRAY_CELLS": [
+        HEAD + WIDE + f"let x = {body}"
+        for body in (
+            "a * b * c",
+            "time[a < 5, b < 5, c < 5]",
+            "a < 5 < b",
+            "sum(a * o for o in a)",
+            "sum(a for o in b)",
+            "a == b",
+        )
+    ],
+    "CONSTANT_CELLS": [
+        HEAD + "axis a = 0 to 500 step 1\naxis b = 0 to 500 step 1\nlet x = a * b" + " + 1" * 390
+    ],
+    "EVENT_TIMES": [
+        HEAD + "event e every 1e-9 { scale S by 1 }",
+        HEAD + f"event e at {numbers(20_001)} {{ scale S by 1 }}",
+        HEAD.replace("100", "1e9") + "axis age = 0 to 1 step 1, ageing yearly",
+    ],
+    "SCENARIOS": [
+        HEAD + f"scenario s for a in {numbers(100)} for b in {numbers(100)} {{ }}",
+        HEAD + "".join(f"scenario s{i} {{ init S = 2 }}\n" for i in range(1001)),
+    ],
+}
 
 
 def test_every_limit_is_tested():

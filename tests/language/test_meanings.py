@@ -24,6 +24,7 @@ let past(a) = a - 1 year
 let inner(b) = sum(b * (o + 1) for o in age)
 let outer(a) = sum(inner(o) for o in age)
 let m by sex, sex = [[1, 2], [3, 4]]
+let doubled = 2 * m
 let v by sex = [10, 100]
 let by_stage by stage = [5, 7]
 """
@@ -75,6 +76,9 @@ def program_of(text):
         ("sum(m[sex, other] * v[other] for other in sex)", [210, 430]),
         ("sum(m[other, sex] * v[other] for other in sex)", [310, 420]),
         ("m[female, male]", 2),
+        ("sum((2 * m)[sex, other] * v[other] for other in sex)", [420, 860]),
+        ("sum(doubled[other, sex] * v[other] for other in sex)", [620, 840]),
+        ("doubled[male, female]", 6),
         ("by_stage + age", [5, 8, 9]),
         ("sum(age by stage)", [0, 3]),
         ("sum(v * age over sex)", [0, 110, 220]),

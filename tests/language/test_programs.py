@@ -1,4 +1,4 @@
-"""A program in good/ gives no finding. One in bad/ gives exactly those that its comments name, line by line."""
+"""A program in good/ gives no finding. One in bad/ gives exactly those that its comments name."""
 
 import re
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from hbvdsl.analysis.program import analyse
+from hbvdsl.syntax import tables
 
 HERE = Path(__file__).parent
 
@@ -26,6 +27,14 @@ def test_bad(spec, diagnose):
     assert [(each.span.line, each.code) for each in found] == [each[:2] for each in expected]
     for each, (_, _, words) in zip(found, expected, strict=True):
         assert words in f"{each.message} {each.hint}"
+
+
+def test_the_stored_parser_tables_are_the_grammar_s():
+    assert tables.stored_tables()["made for"][0] == tables.grammar_hash(), (
+        "run python -m hbvdsl.syntax.tables"
+    )
+    text = (HERE / "good/every_feature.hbv").read_text()
+    assert tables.lark_parser().parse(text) == tables.from_grammar().parse(text)
 
 
 def test_the_form_of_an_error(specs, tmp_path, monkeypatch, run):

@@ -18,13 +18,19 @@ SHIPPED = sorted(bundled("specs").rglob("*.hbv"))
         ("flow f:S [age<1]->I at - a*-2 %-1e-3", "flow f: S[age < 1] -> I at -a * -2% - 1e-3\n"),
         ("let f (x,y)=if(x>y)then 1/3 else x/y", "let f(x, y) = if (x > y) then 1/3 else x / y\n"),
         ("model m “a  #b”\nlet x\t=\t−1 × 2", 'model m "a  #b"\nlet x = -1 * 2\n'),
-        ("flow f {\n# both\n\tA->B at 1\n A->C at 1+\n2\n   }", "flow f {\n  # both\n  A -> B at 1\n  A -> C at 1 +\n    2\n}\n"),
-        ("event e at 1{move A->B fraction 1 ;scale A by 2}", "event e at 1 { move A -> B fraction 1; scale A by 2 }\n"),
+        (
+            "flow f {\n# both\n\tA->B at 1\n A->C at 1+\n2\n   }",
+            "flow f {\n  # both\n  A -> B at 1\n  A -> C at 1 +\n    2\n}\n",
+        ),
+        (
+            "event e at 1{move A->B fraction 1 ;scale A by 2}",
+            "event e at 1 { move A -> B fraction 1; scale A by 2 }\n",
+        ),
         ('param a  =1    "x"\nparam bb =2*30 "y"', 'param a  = 1      "x"\nparam bb = 2 * 30 "y"\n'),
         ("let a=1+2  # one\n           # two\n", "let a = 1 + 2  # one\n               # two\n"),
         ("", ""),
     ],
-)  # fmt: skip
+)
 def test_spacing(typed, formatted):
     assert format_source(typed, "m.hbv") == formatted
 
