@@ -162,7 +162,7 @@ def simulate(
     warn_of_failures(readings, [label for label in draws.labels for _ in range(replicates or 1)])
     tables = {
         "": readings.values,
-        **({} if getattr(readings, "errors", None) is None else {ERROR: readings.errors}),
+        **({} if readings.errors is None else {ERROR: readings.errors}),
     }
     variables, used = {}, 0
     for name, own_axes in split.items():

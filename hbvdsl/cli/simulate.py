@@ -74,23 +74,35 @@ def listed_times(text: str | None) -> list[float] | None:
     return times
 
 
-def _plain(label: Any) -> Any:
+def plain(label: Any) -> Any:
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def _rows(results: Any, axes: list[str]) -> Iterator[list[Any]]:
-    labels = {axis: [_plain(label) for label in results[axis].values.tolist()] for axis in ["time", *axes]}
+def _table(results: Any, axes: list[str]) -> tuple[list[str], Iterator[list[Any]]]:
+    from hbvdsl.simulation import ERROR
+
+    runs = [name for name in ("draw", "replicate") if name in results.dims and name not in axes]
+    labels = {
+        name: [plain(each) for each in results[name].values.tolist()] for name in [*runs, "time", *axes]
+    }
+    endings = ["", ERROR] if any(name.endswith(ERROR) for name in results) else [""]
     series = [
         (
             name,
-            values.values,
+            [results[name + ending].values for ending in endings],
             list(itertools.product(*(labels[a] if a in values.dims else [""] for a in axes))),
         )
         for name, values in results.items()
+        if not name.endswith(ERROR)
     ]
-    for (d, draw), (t, time) in itertools.product(
-        enumerate(results.draw.values.tolist()), enumerate(labels["time"])
-    ):
-        for name, values, strata in series:
-            for stratum, value in zip(strata, values[d, t].ravel().tolist(), strict=True):
-                yield [draw, results.attrs["scenario"], time, *stratum, name, value]
+
+    def rows() -> Iterator[list[Any]]:
+        for place in itertools.product(*(enumerate(labels[name]) for name in [*runs, "time"])):
+            index, (*run, time) = zip(*place, strict=True)
+            for name, columns, strata in series:
+                for stratum, *values in zip(
+                    strata, *(c[index].ravel().tolist() for c in columns), strict=True
+                ):
+                    yield [*run, results.attrs["scenario"], time, *stratum, name, *values]
+
+    return [*runs, "scenario", "time", *axes, "name", "value", "error"][: None if endings[1:] else -1], rows()

@@ -17,15 +17,19 @@ from hbvdsl.compiler.algebra import frontier
 from hbvdsl.engines.cycles.calendar import Calendar, Index, Timetable
 from hbvdsl.engines.cycles.chances import ROUNDING, chances, unsound
 from hbvdsl.engines.cycles.faults import Fault, earlier, no_fault, noted
+from hbvdsl.engines.cycles.kernels import in_many_kernels
 from hbvdsl.engines.cycles.ledger import Amounts, Ledger, added
 from hbvdsl.engines.cycles.plan import Happening, Move, Plan, Step
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
-from hbvdsl.ir.expr import Expr, Level
+from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.operations import spread
 from hbvdsl.ir.program import Cohort, Compartment, Program
 
 People = Float[Array, "*strata"]
+
+# Operations on arrays.
+_MOST_IN_ONE_KERNEL = 30
 
 
 class Arithmetic(abc.ABC):
@@ -56,6 +60,7 @@ class CountingRun:
     ) -> None:
         self.program, self.calendar, self.ledger, self.cohorts = program, calendar, ledger, cohorts
         self.plan = Plan(program, calendar, ledger, cohorts)
+        self._is_large = sum(bool(each.axes) for each in walk(self.plan.expressions)) > _MOST_IN_ONE_KERNEL
 
     def solve(
         self, parameters: Values, initial: Mapping[str, People], arithmetic: Arithmetic
@@ -71,6 +76,7 @@ class CountingRun:
         def follow(carried: tuple[Array, Fault], segment: Index) -> Any:
             def advance(carry: tuple[_State, Array], k: Index) -> Any:
                 before, table = carry
+                k = in_many_kernels(k) if self._is_large else k
                 state = walker.boundary(before, k, segment)
                 table = table.at[rows[segment, k]].set(
                     self.ledger.row(state.totals | walker.stocks(state, k), before.totals)

@@ -37,9 +37,13 @@ def code_of(label: str) -> np.uint64:
     return np.uint64(int.from_bytes(hashlib.blake2b(label.encode(), digest_size=8).digest(), "little"))
 
 
+def position(seeds: Any, number: Any) -> Seeds:
+    return seeds + (jnp.asarray(number).astype(jnp.uint64) + 1) * _GOLDEN
+
+
 def branch(seeds: Any, number: Any) -> Seeds:
     """Unrelated seeds for each whole `number`."""
-    return _mixed(seeds + (jnp.asarray(number).astype(jnp.uint64) + 1) * _GOLDEN)
+    return _mixed(position(seeds, number))
 
 
 def uniform(seeds: Seeds, stream: Any) -> Float[Array, "*shape"]:

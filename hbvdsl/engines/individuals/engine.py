@@ -15,22 +15,24 @@ from hbvdsl.compiler.lower import parameter_values  # isort: skip
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hbvdsl.diagnostics import Diagnostic
 from hbvdsl.engines.base import Engine, Reading
 from hbvdsl.engines.cycles.calendar import Calendar, Index
 from hbvdsl.engines.cycles.faults import Fault, earlier, explained, no_fault, place_of
+from hbvdsl.engines.cycles.kernels import in_many_kernels, is_on_cpu
 from hbvdsl.engines.cycles.ledger import Ledger
 from hbvdsl.engines.cycles.streams import seed_of
 from hbvdsl.engines.individuals.entry import Segment, segments
 from hbvdsl.engines.individuals.lives import Lives, State
 from hbvdsl.engines.individuals.plan import Plan
+from hbvdsl.engines.individuals.quiet import through_quiet_cycles
 from hbvdsl.engines.readout import Assembly
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.cycles import number_option
-from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.expr import Expr, walk
 from hbvdsl.ir.individuals import as_sums_over_people
 from hbvdsl.ir.program import Program
 from hbvdsl.ir.reading import is_above_measures
@@ -41,7 +43,9 @@ Table = Float[Array, "row column"]
 _USUAL_PEOPLE = 10_000
 _GROUPS = 32
 # Small enough for a chunk to stay in the processor's cache.
-_CHUNK = 1024
+_CHUNK = 4096
+# With many short cycles, a chunk of a few people has long stretches in which none of them moves.
+_FEW, _MANY_CYCLES, _MOST_IN_ONE_KERNEL = 4, 200, 1500
 
 
 def people_in(program: Program) -> int:
@@ -70,7 +74,15 @@ class IndividualsEngine(Engine):
         self._plan = Plan(program, self._calendar, ledger, self._cohorts)
         self._count = people_in(program)
         self._groups = min(_GROUPS, self._count)
-        self._chunks = self._groups * math.ceil(self._count / (self._groups * _CHUNK))
+        self._hurries = (
+            self._calendar.cycles.count >= _MANY_CYCLES
+            and not any(map(ledger.narrowed, range(len(ledger.measures))))
+            and len(walk(self._plan.expressions)) <= _MOST_IN_ONE_KERNEL
+            and is_on_cpu()
+        )
+        self._chunks = self._groups * math.ceil(
+            self._count / (self._groups * (_FEW if self._hurries else _CHUNK))
+        )
 
     def run(self, theta: Float[Array, " parameter"], key: PRNGKeyArray) -> Reading:
         parameters = parameter_values(self.program, jax.lax.stop_gradient(theta))
@@ -79,9 +91,11 @@ class IndividualsEngine(Engine):
             lambda *each: jnp.stack(each), *segments(self._plan, self._calendar, self._cohorts, parameters)
         )
 
+        stops = self._stops(lives, stacked.joined)
+
         def add_chunk(job: Index, so_far: tuple[Array, Fault]) -> tuple[Array, Fault]:
             chunk, segment = job % self._chunks, jax.tree.map(lambda each: each[job // self._chunks], stacked)
-            table, fault = self._follow(lives, segment, chunk)
+            table, fault = self._follow(lives, segment, chunk, stops)
             return so_far[0].at[chunk % self._groups].add(table), earlier(so_far[1], fault)
 
         nothing = (jnp.zeros((self._groups, *self._ledger.blank().shape)), no_fault())
@@ -99,30 +113,46 @@ class IndividualsEngine(Engine):
         failed = fault.check > 0
         return Reading(jnp.where(failed, jnp.nan, values[0]), failed.astype(int), fault, errors)
 
-    def _follow(self, lives: Lives, segment: Segment, chunk: Index) -> tuple[Table, Fault]:
+    def _follow(
+        self, lives: Lives, segment: Segment, chunk: Index, stops: Int[Array, "segment boundary"]
+    ) -> tuple[Table, Fault]:
         ledger, count = self._ledger, len(self._cohorts)
         numbers = chunk + self._chunks * jnp.arange(math.ceil(self._count / self._chunks))
         each, share = segment.cumulative[-1] / self._count, (numbers < self._count).sum() / self._count
         rows = jnp.asarray(ledger.rows_by_boundary(count))[segment.number]
         last = jnp.array([ledger.last_boundary(i) for i in range(count)])[segment.number]
 
-        def advance(k: Index, carry: tuple[State, Table]) -> Any:
-            before, table = carry
+        def advance(carry: tuple[Index, State, Table]) -> Any:
+            k, before, table = carry
+            k = k if self._hurries else in_many_kernels(k)
             state = lives.boundary(before, segment, k)
             row = jax.lax.cond(
                 rows[k] != ledger.spare,
                 lambda: lives.row(before, state, k, each, share),
                 lambda: jnp.zeros(table.shape[1]),
             )
-            after = lives.cycle(state, segment, k)
-            # The cycle after the last boundary is never read, so it cannot fail.
-            fault = jax.tree.map(lambda a, b: jnp.where(k < last, a, b), after.fault, state.fault)
-            return after._replace(fault=fault), table.at[rows[k]].set(row)
+            table, stop = table.at[rows[k]].set(row), jnp.minimum(stops[segment.number, k], last)
+            is_last = k == last
+            if self._hurries:
+                k, state = through_quiet_cycles(lives, state, segment, k, stop)
+            state = jax.lax.cond(k < stop, lambda s: lives.cycle(s, segment, k), lambda s: s, state)
+            return k + ((k < stop) | is_last), state, table
 
-        state, table = jax.lax.fori_loop(
-            segment.first, last + 1, advance, (lives.enter(segment, numbers), ledger.blank())
-        )
+        start = (segment.first, lives.enter(segment, numbers), ledger.blank())
+        _, state, table = jax.lax.while_loop(lambda carry: carry[0] <= last, advance, start)
         return table, state.fault
+
+    def _stops(self, lives: Lives, joined: Int[Array, " segment"]) -> Int[Array, "segment boundary"]:
+        """After each boundary, the next at which anything is read or happens."""
+        count, ageing = self._calendar.cycles.count, self.program.ageing
+        k = jnp.arange(count + 1)
+        busy = (self._ledger.rows_by_boundary(len(joined)) != self._ledger.spare) | (k == joined[:, None])
+        busy |= sum(lives.timetable.occurrences.values()) > 0
+        busy |= self._calendar.is_birthday(k) if ageing and ageing.exact else False
+        later = jnp.roll(jnp.where(busy & (k > 0), k, count), -1, 1)
+        return jax.lax.scan(
+            lambda soonest, own: (jnp.minimum(soonest, own),) * 2, later[:, -1], later.T, reverse=True
+        )[1].T
 
     def explain(self, theta: Float[Array, " parameter"], reading: Reading) -> Diagnostic:
         return explain_fault(self._plan, self._calendar, reading.evidence)

@@ -41,9 +41,9 @@ class Lives:
     ) -> None:
         self.plan, self.calendar, self.ledger, self._seed, self._count = plan, calendar, ledger, seed, count
         steady = frontier(plan.expressions, Level.PARAM)
-        self._known = {**parameters, **dict(zip(steady, evaluate(steady, parameters), strict=True))}
-        self._values = Evaluator(self._known, calendar.cycles.length, plan.averages)
-        self._timetable = calendar.timetable(parameters)
+        self.known = {**parameters, **dict(zip(steady, evaluate(steady, parameters), strict=True))}
+        self.values = Evaluator(self.known, calendar.cycles.length, plan.averages)
+        self.timetable = calendar.timetable(parameters)
         self._outside = plan.compartment.size - 1
 
     def enter(self, segment: Segment, numbers: Indices) -> State:
@@ -66,7 +66,7 @@ class Lives:
         }
         state, when = State(people, totals, segment.fault), self.calendar.at_start(segment.first)
         for name, rule in self.plan.starts.items():
-            (value,) = self._values([rule], self._unchanging(state.people), when, (f"{name} at entry", 0))
+            (value,) = self.values([rule], self._unchanging(state.people), when, (f"{name} at entry", 0))
             state = self._assign(state, name, value, segment.first)
         people = self._unchanging(state.people)
         spans = [round(each.duration / self.calendar.cycles.length) for each in self.plan.averages]
@@ -92,11 +92,11 @@ class Lives:
         own = {number: expr for number, expr in self.plan.personal.items() if number in measures}
         gains = [
             self._gain(i, value, people)
-            for i, value in zip(own, self._values(own.values(), people, when), strict=True)
+            for i, value in zip(own, self.values(own.values(), people, when), strict=True)
         ]
         for number, expr in self.plan.ambient.items():
             if number in measures:
-                (value,) = evaluate([expr], {**self._known, **when})
+                (value,) = evaluate([expr], {**self.known, **when})
                 gains.append((number, self.ledger.gathered(number, value, expr.axes)))
         return gains
 
@@ -114,11 +114,11 @@ class Lives:
         stocks = self._read(self.ledger.of_kind("end"), after.people, self.calendar.at_start(k))
         return self.ledger.row(scaled(after.totals | dict(stocks)), scaled(before.totals))
 
-    def _noted(self, state: State, check: int, k: Index, bad: Bool[Array, " person"], detail: Any) -> State:
-        """`detail` gives values and culprits. It is seldom needed, so it is not worked out until it is."""
-
+    def _noted(
+        self, state: State, check: int, k: Index, bad: Bool[Array, " person"], value: Each, culprit: Any
+    ) -> State:
         def note() -> Fault:
-            fault = noted(state.fault, check, k, bad, *detail())
+            fault = noted(state.fault, check, k, bad, value, culprit)
             return fault._replace(cell=cell_of(state.people, self.plan.axes)[fault.cell].astype(int))
 
         return state._replace(
@@ -126,9 +126,7 @@ class Lives:
         )
 
     def _assign(self, state: State, name: str, value: Each, k: Index) -> State:
-        state = self._noted(
-            state, self.plan.attribute_checks[name], k, ~jnp.isfinite(value), lambda: (value, TOGETHER)
-        )
+        state = self._noted(state, self.plan.attribute_checks[name], k, ~jnp.isfinite(value), value, TOGETHER)
         return state._replace(
             people=state.people._replace(attributes=state.people.attributes | {name: value})
         )
@@ -148,7 +146,7 @@ class Lives:
                 totals = added(s.totals, self._read(seen, s.people, self.calendar.at_start(k)))
                 return self._move(s._replace(totals=totals), step, segment, k, in_event=True)
 
-            times = self._timetable.occurrences[name][k]
+            times = self.timetable.occurrences[name][k]
             state = state._replace(
                 fault=noted(state.fault, self.plan.timing_checks[name], k, times > 1, times * 1.0)
             )
@@ -156,7 +154,7 @@ class Lives:
         for number, share in self.plan.takes.items():
 
             def taken(people: People, share: Expr = share) -> Each:
-                return self._values([share], people, self.calendar.at_start(k))[0]
+                return self.values([share], people, self.calendar.at_start(k))[0]
 
             due = (segment.number == number) & (k == segment.joined)
             weight = jax.lax.cond(due, taken, lambda people: people.weight, state.people)
@@ -165,35 +163,40 @@ class Lives:
 
     def cycle(self, state: State, segment: Segment, k: Index) -> State:
         when = self.calendar.at_start(k)
-        state = self._accrue(state, when, self._timetable.opening[k])
+        state = self.accrue(state, when, self.timetable.opening[k])
         for step in self.plan.stages:
-            state = self._move(state, step, segment, k, in_event=False)
+            state = self._move(state, step, segment, k)
             for name, rule in step.updates.items():
-                (value,) = self._values([rule], state.people, when, (f"{name} each cycle", k))
+                (value,) = self.values([rule], state.people, when, (f"{name} each cycle", k))
                 state = self._assign(state, name, value, k)
-        people, ageing = state.people, self.plan.program.ageing
-        if ageing and not ageing.exact:
-            people = self._aged(
-                people, uniform(people.seeds, stream("ageing", k)) < self.calendar.ageing_share
-            )
-        people = self._averaged(people, k)
+        return self.close(state._replace(people=self._grown(state.people, k)), k)
+
+    def _grown(self, people: People, k: Index) -> People:
+        ageing = self.plan.program.ageing
+        return self._aged(people, self.grows(people, k)) if ageing and not ageing.exact else people
+
+    def grows(self, people: People, k: Index) -> Bool[Array, " person"]:
+        return uniform(people.seeds, stream("ageing", k)) < self.calendar.ageing_share
+
+    def close(self, state: State, k: Index, counts: Any = True) -> State:
+        people = self._averaged(state.people, k, counts)
         state = state._replace(
             people=people._replace(waited=people.waited + 1) if self.plan.is_timed else people
         )
         if self.calendar.is_corrected:
-            state = self._accrue(state, self.calendar.at_end(k), self._timetable.closing[k])
+            state = self.accrue(state, self.calendar.at_end(k), self.timetable.closing[k])
         return state
 
-    def _accrue(self, state: State, when: Values, weight: Array) -> State:
+    def accrue(self, state: State, when: Values, weight: Array) -> State:
         gains = self._read(self.ledger.of_kind("integral"), state.people, when)
         return state._replace(totals=added(state.totals, [(number, weight * gain) for number, gain in gains]))
 
-    def _averaged(self, people: People, k: Index) -> People:
+    def _averaged(self, people: People, k: Index, counts: Any) -> People:
         averages, histories = [], []
         for each, mean, history in zip(self.plan.averages, people.averages, people.histories, strict=True):
             value, oldest = people.attributes[each.attribute], k % len(history)
             averages.append(mean + (value - history[oldest]) / len(history))
-            histories.append(history.at[oldest].set(value))
+            histories.append(history.at[oldest].set(jnp.where(counts, value, history[oldest])))
         return people._replace(averages=tuple(averages), histories=tuple(histories))
 
     def _aged(self, people: People, older: Any) -> People:
@@ -209,24 +212,27 @@ class Lives:
             strata["compartment"] = jnp.where(age == axis.size, self._outside, strata["compartment"])
         return people._replace(strata=strata)
 
-    def _move(self, state: State, step: Step, segment: Segment, k: Index, *, in_event: bool) -> State:
-        if not step.routes:
-            return state
-        before, when = state.people, self.calendar.at_start(k)
-        sizes = self._values([route.size for route in step.routes], before, when)
+    def sizes(
+        self, people: People, step: Step, segment: Segment, k: Index, *, in_event: bool = False
+    ) -> list[Each]:
+        sizes = self.values([route.size for route in step.routes], people, self.calendar.at_start(k))
         has_joined = k > segment.joined if in_event else k >= segment.joined
-        sizes = [
+        return [
             jnp.where(segment.without[route.name] & has_joined, 0, size)
             if route.name in segment.without
             else size
             for route, size in zip(step.routes, sizes, strict=True)
         ]
+
+    def _move(self, state: State, step: Step, segment: Segment, k: Index, *, in_event: bool = False) -> State:
+        if not step.routes:
+            return state
+        before = state.people
+        sizes = self.sizes(before, step, segment, k, in_event=in_event)
         shares = chances([route.kind for route in step.routes], sizes, self.calendar.cycles.length)
-        never_add = [False] * len(shares)
-        state = self._noted(
-            state, step.check, k, unsound(shares, never_add)[0], lambda: unsound(shares, never_add)[:0:-1]
-        )
-        # Each route has a random number of its own, so a change to one disturbs the others as little as it can.
+        bad, culprit, value = unsound(shares, [False] * len(shares))
+        state = self._noted(state, step.check, k, bad, value, culprit)
+        # Each route has its own random number, so a change to one disturbs the others very little.
         unspent, undecided = jnp.ones(()), jnp.ones((), bool)
         for route, share in zip(step.routes, shares, strict=True):
             goes = undecided & (uniform(before.seeds, stream(route.label, k)) * unspent < share)
@@ -238,12 +244,12 @@ class Lives:
         self, state: State, before: People, route: Route, goes: Array, k: Index, *, in_event: bool
     ) -> State:
         when = self.calendar.at_start(k)
-        weights = self._values(route.counts.values(), before, when)
+        weights = self.values(route.counts.values(), before, when)
         gains = [
             self._gain(i, jnp.where(goes, w, 0), before) for i, w in zip(route.counts, weights, strict=True)
         ]
         for name, rule in route.remembered.items():
-            (value,) = self._values([rule], before, when, (f"{name} on {route.name}", k))
+            (value,) = self.values([rule], before, when, (f"{name} on {route.name}", k))
             state = self._assign(state, name, jnp.where(goes, value, state.people.attributes[name]), k)
         strata, waited = dict(state.people.strata), state.people.waited
         for axis, landings in route.landings.items():

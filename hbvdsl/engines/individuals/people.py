@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
-from hbvdsl.engines.cycles.streams import Seeds, branch, code_of, uniform
+from hbvdsl.engines.cycles.streams import Seeds, branch, code_of, position, uniform
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis, shape_of
 from hbvdsl.ir.expr import ELEMENTWISE, Expr, Level, node, walk
@@ -116,7 +116,7 @@ def take(table: Any, cells: Indices) -> Array:
 
 
 def stream(label: str, k: Any) -> Seeds:
-    return branch(code_of(label), k)
+    return position(code_of(label), k)
 
 
 class Evaluator:
@@ -132,9 +132,22 @@ class Evaluator:
         roots = list(exprs)
         known = {**self._known, **when}
         for each in walk(roots, lambda e: e.level >= Level.STATE):
-            if each.op == "input":
+            if each.op == "input" and each not in known:
                 known[each] = self._input(each, evaluate(each.args, known), people, draws)
         return [jnp.broadcast_to(value, people.waited.shape) for value in evaluate(roots, known)]
+
+    def in_fixed_strata(self, exprs: Iterable[Expr], people: People) -> Evaluator:
+        """One that has already looked up whatever is steady in each person's stratum."""
+        steady = [
+            e
+            for e in walk(exprs)
+            if e.op == "input" and e.value == _OWN_STRATUM and e.args[0].level <= Level.PARAM
+        ]
+        return Evaluator(
+            {**self._known, **dict(zip(steady, self(steady, people, {}), strict=True))},
+            self._length,
+            self._averages,
+        )
 
     def _input(self, expr: Expr, args: list[Array], people: People, draws: tuple[str, Any]) -> Each:
         what = expr.value
