@@ -14,6 +14,7 @@ _HOMES = {
     "compare": "hbvdsl.economics.comparison",
     "optimise": "hbvdsl.economics.optimise",
     "use_scheduler": "hbvdsl.execution.cluster",
+    "influence": "hbvdsl.inference.influence",
     "r0": "hbvdsl.reproduction",
 }
 __all__ = list(_HOMES)

@@ -17,14 +17,13 @@ from jaxtyping import Array, Float, UInt32
 from hbvdsl.diagnostics import Diagnostic, HbvError
 from hbvdsl.engines.base import Reading
 from hbvdsl.engines.ode.failure import STIFF
-from hbvdsl.engines.ode.run import Accuracy
+from hbvdsl.engines.ode.run import FEW_STATES, Accuracy
 from hbvdsl.engines.select import engine_for
 from hbvdsl.execution.batches import Batched, Progress
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.program import Program
 from hbvdsl.ir.windows import Window
 
-_FEW_STATES = 100
 _MANY_DRAWS = 256
 _MOST_EXPLAINED = 20
 # Beyond this, an implicit solver's dense Jacobian is too slow to turn to unasked.
@@ -81,9 +80,7 @@ class Reader:
     def group(self) -> int:
         """How many draws to put in each call, when there are many. See `Batched`."""
         return (
-            64
-            if state_count(self.program) <= _FEW_STATES and self.program.engine.name != "individuals"
-            else 1
+            64 if state_count(self.program) <= FEW_STATES and self.program.engine.name != "individuals" else 1
         )
 
     def read(

@@ -68,11 +68,15 @@ def ageing_rate(ageing: Ageing) -> float:
 
 def _actions(program: Program, start: float, end: float) -> list[Action]:
     actions = []
-    ageing = program.ageing
+    ageing, origin = program.ageing, program.clock.start
+
+    def every(period: float, last: float) -> tuple[Expr, ...]:
+        """The start itself is among these times only if the run began earlier, to settle."""
+        counts = range(int(np.floor((start - origin) / period)), int((last - origin) / period + 1e-9) + 1)
+        return tuple(build.const(origin + n * period) for n in counts if n or start < origin)
+
     if ageing and ageing.exact:
-        rate, origin = ageing_rate(ageing), program.clock.start
-        counts = range(int(np.floor((start - origin) * rate)), int((end - origin) * rate + 1e-9) + 1)
-        times = tuple(build.const(origin + n / rate) for n in counts if n or start < origin)
+        times = every(1 / ageing_rate(ageing), end)
         states = [c.state for c in program.compartments.values() if ageing.axis in c.axes]
         actions.append(Action("ageing", times, ({s: build.add(s, aged(s, ageing)) for s in states},)))
     for event in program.events.values():
@@ -80,7 +84,8 @@ def _actions(program: Program, start: float, end: float) -> list[Action]:
         scaled = [
             {c.state: build.mul(c.state, factor) for c, factor in each.factors} for each in event.rescales
         ]
-        actions.append(Action(event.name, event.times, (moved, *scaled)))
+        earlier = every(event.period, origin) if event.period else ()
+        actions.append(Action(event.name, (*earlier, *event.times), (moved, *scaled)))
     timely = [
         replace(
             action,

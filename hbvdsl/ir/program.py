@@ -117,6 +117,8 @@ class Event:
     moves: tuple[Leg, ...]
     rescales: tuple[Rescale, ...]
     span: Span
+    # For an event that repeats with no first time, and so goes on while a start settles.
+    period: float | None = None
 
 
 @dataclass(frozen=True)

@@ -188,9 +188,12 @@ class OdeEngine(Engine):
         for place in self._settling:
             state = list(population.state_at(place).values())
             shares.append([value / sum(each.sum() for each in state) for value in state])
-        return jnp.stack(
-            [jnp.abs(new - old).sum() / (new.sum() + SETTLED) for old, new in zip(*shares, strict=True)]
-        )
+        # A share that is dying out may be ignored once it is small. One that is growing may not.
+        changes = [
+            jnp.abs(new - old).sum() / (new.sum() + jnp.where(new.sum() > old.sum(), 1e-30, SETTLED))
+            for old, new in zip(*shares, strict=True)
+        ]
+        return jnp.stack(changes)
 
     def explain(self, theta: Float[Array, " parameter"], reading: Reading) -> Diagnostic:
         endings, drift = reading.evidence

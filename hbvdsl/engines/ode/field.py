@@ -124,7 +124,7 @@ class Field:
     ) -> tuple[Arrays, Arrays]:
         def happen(event: Action) -> tuple[Arrays, Arrays]:
             count = len(self.timed_stacks)
-            known = dict(zip(self._steady, steady.values, strict=False)) | {build.TIME: time}
+            known = dict(zip(self._steady, steady.values, strict=False)) | {build.TIME: self._clock(time)}
             known |= zip(
                 [*self.states, *self._others], [*self.layout.unpack(y), *totals[count:]], strict=True
             )

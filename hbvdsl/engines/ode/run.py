@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,11 +21,13 @@ from hbvdsl.engines.ode.ssp import Ssp
 from hbvdsl.engines.ode.timeline import Segment, Timeline
 from hbvdsl.engines.ode.tsit5 import Tsit5
 from hbvdsl.engines.readout import Request, answer
+from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.windows import Window
 
-# Above this tolerance steps are limited by stability, and below it by accuracy.
+# Steps are limited by stability in a large model at a loose tolerance, and otherwise by accuracy.
 _LOOSE = 3e-5
+FEW_STATES = 100
 
 
 @dataclass(frozen=True)
@@ -68,13 +71,9 @@ class Run:
     def _solver(self) -> Any:
         solver, tolerance, max_steps = self.accuracy.solver, self.accuracy.tolerance, self.accuracy.max_steps
         if solver == "fast" or not self.field.states:
-            return FastSolver(
-                self.field,
-                (Ssp if tolerance > _LOOSE else Tsit5)(self.field),
-                tolerance,
-                max_steps,
-                self.timeline.moves,
-            )
+            cells = sum(math.prod(shape_of(state.axes)) for state in self.field.states)
+            stepper = Ssp if tolerance > _LOOSE and cells > FEW_STATES else Tsit5
+            return FastSolver(self.field, stepper(self.field), tolerance, max_steps, self.timeline.moves)
         return DiffraxSolver(self.field, solver == "implicit", tolerance, max_steps)
 
     def solve(self, parameters: Values, starts: Sequence[Values]) -> Result:
