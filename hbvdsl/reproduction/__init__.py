@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hbvdsl.diagnostics import HbvError, error
+from hbvdsl.diagnostics import Diagnostic, HbvError, error
 from hbvdsl.draws import Params
 from hbvdsl.execution.batches import Progress
 from hbvdsl.ir.program import Program
@@ -58,7 +58,9 @@ def r0(
     windows = cell_windows(matrix.others, program.clock.start, when)
     reader = Reader(without_infection(program, roles), windows, model.accuracy)
 
-    values, failed, failures = np.full((len(thetas), len(when), 1 + len(roles.new)), np.nan), [], {}
+    values = np.full((len(thetas), len(when), 1 + len(roles.new)), np.nan)
+    failed: list[int] = []
+    failures: dict[int, Diagnostic] = {}
     for first in range(0, len(thetas), _DRAWS_AT_ONCE):
         runs = reader.read(draws.thetas[first : first + _DRAWS_AT_ONCE])
         failures |= {first + i: why for i, why in runs.failures.items()}
