@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import itemgetter
 
-from hbvdsl.compiler.lower import evaluate, parameter_values  # isort: skip
+from hbvdsl.compiler.lower import Theta, evaluate, parameter_values  # isort: skip
 
 import jax
 import jax.numpy as jnp
@@ -30,11 +30,11 @@ _MOST_EXPLAINED = 20
 _MOST_IMPLICIT_STATES = 500
 
 
-def in_scenario(program: Program, theta: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
+def in_scenario(program: Program, theta: Theta) -> Float[Array, " parameter"]:
     """The draw, with the settings of the program's scenario applied."""
     settings = program.scenarios[program.scenario].settings if program.scenario else {}
     if not settings:
-        return theta
+        return jnp.asarray(theta)
     values = evaluate(settings.values(), parameter_values(program, theta))
     return (
         jnp.asarray(theta)
@@ -72,7 +72,7 @@ class Reader:
         self.engine = engine_for(program, self.windows, accuracy)
         self._batched: dict[int, Batched] = {}
 
-    def __call__(self, theta: Float[Array, " parameter"], key: UInt32[Array, "2"] | None = None) -> Reading:
+    def __call__(self, theta: Theta, key: UInt32[Array, "2"] | None = None) -> Reading:
         """One run. It works under `jit`, `vmap` and `grad`."""
         return self.engine.run(in_scenario(self.program, theta), keys_for(0, 1)[0] if key is None else key)
 

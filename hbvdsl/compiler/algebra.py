@@ -26,7 +26,7 @@ def terms_of(expr: Expr, steady: Level) -> Terms:
     found: dict[Expr, Terms] = {}
     for each in nodes:
         if not is_opened(each):
-            found[each] = {(): each} if each.level <= steady else {(each,): build.ONE}
+            found[each] = _merged([((), each) if each.level <= steady else ((each,), build.ONE)])
             continue
         left, right = (found[arg] for arg in each.args)
         if each.op == "div":

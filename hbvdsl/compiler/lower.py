@@ -18,6 +18,8 @@ from hbvdsl.ir.operations import align, apply
 from hbvdsl.ir.program import Program
 
 Values = Mapping[Expr, Any]
+# One draw, in the order of `program.parameters`.
+Theta = Float[Array, " parameter"] | Float[np.ndarray, " parameter"]
 
 
 @jax.custom_jvp
@@ -68,6 +70,6 @@ def evaluate(exprs: Iterable[Expr], known: Values) -> list[Float[Array, "..."]]:
     return [jnp.asarray(values[root], float) for root in roots]
 
 
-def parameter_values(program: Program, theta: Float[Array, " parameter"]) -> dict[Expr, Float[Array, ""]]:
+def parameter_values(program: Program, theta: Theta) -> dict[Expr, Float[Array, ""]]:
     """The leaves for `evaluate`, from an array in the order of `program.parameters`."""
-    return dict(zip(map(build.param, program.parameters), jnp.unstack(theta), strict=True))
+    return dict(zip(map(build.param, program.parameters), jnp.unstack(jnp.asarray(theta)), strict=True))

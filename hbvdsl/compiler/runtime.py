@@ -27,3 +27,8 @@ jax.config.update("jax_cpu_enable_async_dispatch", False)
 if not jax.config.jax_compilation_cache_dir and (_folder := cache_folder("xla")):
     jax.config.update("jax_compilation_cache_dir", str(_folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def on_a_cpu() -> bool:
+    chosen = jax.config.values["jax_default_device"]
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"

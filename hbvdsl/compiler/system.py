@@ -11,8 +11,7 @@ from hbvdsl.compiler.algebra import product, regrouped, terms_of
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.jumps import declare_jumps
-from hbvdsl.ir.program import Ageing, Compartment, Event, Flow, Leg, Program
-from hbvdsl.ir.reading import counted
+from hbvdsl.ir.program import Ageing, Flow, Leg, Program
 
 Updates = Mapping[Expr, Expr]
 

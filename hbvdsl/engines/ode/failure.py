@@ -48,7 +48,7 @@ def explain_ending(
         if ending.action == RESTART:
             home = program.compartments.get(state.value)
             return Diagnostic(
-                code, f"{_stratum(state, cell)} {fault} from its start {when}", home and home.span
+                code, f"{_stratum(state, cell)} {fault} from its start {when}", home.span if home else None
             )
         name = system.actions[int(ending.action) - FIRST_ACTION].name
         hint = "the event takes more people than there are" if negative else ""
@@ -105,5 +105,6 @@ def explain_ending(
 def explain_unsettled(program: Program, system: System, drift: Any) -> Diagnostic:
     assert program.equilibrium is not None
     name = Layout(list(system.slopes)).states[int(np.argmax(drift))].value
-    message = f"the start has not settled: `{name}` still changed by {float(np.max(drift)):.2%} in the last tenth of the time"
+    change = f"{float(np.max(drift)):.2%}"
+    message = f"the start has not settled: `{name}` still changed by {change} in the last tenth of the time"
     return Diagnostic("E0604", message, program.equilibrium.span, "allow longer with `within`")

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from hbvdsl.compiler.runtime import on_a_cpu
 from hbvdsl.engines.ode.adjoint import Record, Tape, backward, blank_tape
 from hbvdsl.engines.ode.field import Field, Scalar, Steady
 from hbvdsl.engines.ode.layout import Arrays
@@ -55,8 +56,7 @@ class FastSolver:
 
     def solve(self, steady: Steady, stops: Stops) -> Solution:
         # A batch of runs on a CPU is fastest one after another, where each takes only its own steps.
-        platform = getattr(jax.config.jax_default_device, "platform", None) or jax.default_backend()
-        batched: Any = jax.custom_batching.sequential_vmap if platform == "cpu" else lambda f: f
+        batched: Any = jax.custom_batching.sequential_vmap if on_a_cpu() else lambda f: f
 
         @jax.custom_vjp
         def solve(steady: Steady, stops: Stops) -> Solution:

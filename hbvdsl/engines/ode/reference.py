@@ -37,9 +37,9 @@ class DiffraxSolver:
         unit = jnp.where(size > 0, size, 1.0)
 
         def slopes(share: Any, state: tuple[Arrays, Arrays], args: Any) -> Any:
-            *steady, start, length, unit = args
+            values, active, passive, start, length, unit = args
             y, layout = [value * unit for value in state[0]], self.field.layout
-            dy, growth = self.field.slopes(*steady, start + share * length, layout.unpack(y))
+            dy, growth = self.field.slopes(values, active, passive, start + share * length, layout.unpack(y))
             rates = (layout.pack(dy), [*(y[i] for i in self.field.timed_stacks), *growth])
             return jax.tree.map(lambda rate: rate * (length / unit), rates)
 

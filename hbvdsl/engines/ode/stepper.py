@@ -7,7 +7,7 @@ repeat most of the work.
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -66,7 +66,7 @@ class Stepper(abc.ABC):
         return by_y, jax.tree.map(jnp.add, sums, more), scratch
 
 
-def blend(weights: Sequence[Any], stages: Float[Array, "stage *strata"]) -> Float[Array, "*strata"]:
+def blend(weights: Iterable[Any], stages: Float[Array, "stage *strata"]) -> Float[Array, "*strata"]:
     """A weighted sum of rows. Written as a reduction or a product, it would not be vectorised."""
     rows = jnp.unstack(stages)
     terms = [w * row for w, row in zip(weights, rows, strict=False) if not isinstance(w, float) or w]
