@@ -24,7 +24,10 @@ def value_of(scope: Scope, node: Node, context: Context) -> Expr:
     if node.kind == "match":
         return _match(scope, node, context)
     if node.kind == "comparison":
-        links = [_compare(scope, *parts[i : i + 3], context) for i in range(0, len(parts) - 1, 2)]
+        links = [
+            _compare(scope, parts[i], parts[i + 1], parts[i + 2], context)
+            for i in range(0, len(parts) - 1, 2)
+        ]
         return functools.reduce(functools.partial(both, scope), links)
     values = expressions.values_of(scope, list(parts), context)
     if node.kind == "conditional":

@@ -28,7 +28,10 @@ def read_event(scope: Scope, node: Node) -> Event:
     moves = flows.legs_of(scope, node.name_word)
     if node.name in scope.removed:
         return Event(node.name, (), (), (), node.name_word.span)
-    return Event(node.name, times, moves, rescales, node.name_word.span)
+    schedule = node.parts[1]
+    has_no_start = schedule.kind == "every" and not schedule.parts[1]
+    period = expressions.constant(scope, schedule.parts[0], context) if has_no_start else None
+    return Event(node.name, times, moves, rescales, node.name_word.span, period=period)
 
 
 def _times(scope: Scope, schedule: Node, context: Context) -> tuple[Expr, ...]:

@@ -85,7 +85,7 @@ def in_position(call_node: Node, names: list[str] | tuple[str, ...]) -> dict[str
     """The arguments that were given, by name, in the order of `names`."""
     given: dict[str, Node] = {}
     for position, arg in enumerate(call_node.parts[1].parts):
-        name = arg.name if arg.kind == "keyword" else names[position] if position < len(names) else None
+        name = arg.name if arg.kind == "keyword" else names[position] if position < len(names) else ""
         if name not in names or name in given:
             problem = "is given twice" if name in given else "is not expected"
             raise error(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import re
 from collections.abc import Iterable
@@ -48,7 +49,7 @@ class Declarations:
         return [node for node in [*named, *(node for _, node in self.unnamed)] if node.kind in kinds]
 
     def copy(self) -> Declarations:
-        return Declarations(**{k: v if isinstance(v, int) else v.copy() for k, v in vars(self).items()})
+        return Declarations(**{name: copy.copy(value) for name, value in vars(self).items()})
 
     def add_layer(self, statements: Iterable[Node]) -> None:
         """Adds one file or scenario. Its declarations replace earlier layers' of the same name."""

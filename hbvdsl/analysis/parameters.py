@@ -31,7 +31,7 @@ def _beta_from_moments(mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
 
 
 # Other ways that papers state a prior, told apart by the names of the arguments.
-_OTHER_FORMS = {
+_OTHER_FORMS: dict[str, dict[tuple[str, ...], Callable[..., tuple[Expr, ...]]]] = {
     "Gamma": {
         ("shape", "scale"): lambda shape, scale: (shape, div(ONE, scale)),
         ("mean", "sd"): _gamma_from_moments,

@@ -44,6 +44,7 @@ def compile(
     scenario: options.Scenario = None,
     seed: options.Seed = 0,
     device: options.Device = None,
+    engine: options.Engine = None,
     solver: options.Solver = None,
     solver_tolerance: options.SolverTolerance = None,
 ) -> None:
@@ -65,10 +66,11 @@ def compile(
             settings=settings,
             scenario=scenario,
             device=device,
+            engine=engine,
             solver=solver,
             solver_tolerance=solver_tolerance,
         )
-    program = model.program if model else _checked(spec, data, scenario)
+    program = model.program if model else _checked(spec, data, scenario, engine)
     if emit:
         content = _emitted(emit, spec, _at_values(program, model, params), model)
         atomic_write(out, content.encode()) if out else typer.echo(content, nl=False)
@@ -87,10 +89,10 @@ def compile(
         typer.echo("No errors.")
 
 
-def _checked(spec: Path, data: Path | None, scenario: str | None) -> Program:
+def _checked(spec: Path, data: Path | None, scenario: str | None, engine: str | None) -> Program:
     from hbvdsl.analysis.program import analyse
 
-    programs = analyse(spec, data=data)
+    programs = analyse(spec, data=data, engine_line=engine)
     for warning in programs[None].warnings:
         console.show(warning)
     if scenario not in programs:

@@ -38,7 +38,7 @@ class Document:
         source = "\n".join(self.lines)
         # Axes come from the last version that had no errors.
         self.program: Program | None = earlier.program if earlier else None
-        self.declarations = earlier.declarations if earlier else Declarations()
+        self.declarations: Declarations = earlier.declarations if earlier else Declarations()
         self.diagnostics: tuple[Diagnostic, ...]
         try:
             self.program = analyse(path, data=_data_folder(path), text=source)[None]
@@ -153,7 +153,10 @@ class Document:
             return sets | {name: node.kind for name, node in declared.processes.items()}
         labels = {word.text: f"label of {axis.name}" for axis, word in self._labels()}
         return (
-            dict.fromkeys(BUILT_IN, "function") | dict.fromkeys(sorted(RESERVED), "keyword") | labels | values
+            dict.fromkeys((*BUILT_IN, "average"), "function")
+            | dict.fromkeys(sorted({*RESERVED, "time_in_state"}), "keyword")
+            | labels
+            | values
         )
 
 

@@ -10,6 +10,7 @@ from hbvdsl.analysis.loading import Declarations
 from hbvdsl.analysis.scope import Files, Scope
 from hbvdsl.export.latex import POWER, PRODUCT, Writer, indicator, number, symbol, text
 from hbvdsl.ir.axes import Axis
+from hbvdsl.ir.cycles import cycles_of
 from hbvdsl.ir.program import Compartment, Leg, Program
 from hbvdsl.syntax.tree import Node
 
@@ -29,6 +30,7 @@ def equations(program: Program, declarations: Declarations) -> str:
     sections = {
         "Structure": document.structure(),
         "Differential equations" if program.engine.name == "ode" else "Transitions": document.dynamics(),
+        "Attributes": document.attributes(),
         "Definitions": document.definitions(),
         "Starting values": document.starting_values(),
         "Events": document.events(),
@@ -112,7 +114,16 @@ class _Document:
 
     def dynamics(self) -> Iterator[str]:
         if self.program.engine.name != "ode":
-            yield f"The engine is {text(self.program.engine.name)}."
+            cycles = cycles_of(self.program)
+            length = (
+                f", with cycles of {cycles.length:.4g} {self.program.clock.unit or 'unit'}(s)"
+                if cycles
+                else ""
+            )
+            yield f"The engine is {text(self.program.engine.name)}{length}."
+            if len(self.program.stages) > 1:
+                stages = (_names([*stage.flows, *stage.updates]) for stage in self.program.stages)
+                yield f"The order within a cycle is {'; then '.join(stages)}."
             yield from _aligned(
                 self._move(flow.name, leg) for flow in self.program.flows.values() for leg in flow.legs
             )
@@ -203,6 +214,21 @@ class _Document:
         target += "".join(f"[{symbol(a.name)} = {symbol(a.labels[i])}]" for a, i in leg.pins)
         size = r" \cdot ".join([*self._conditions(leg), self._size(leg)])
         return rf"\text{{{text(name)}: }} {source} &\to {target} && \text{{{leg.kind} }} {size}"
+
+    def attributes(self) -> Iterator[str]:
+        for node in self.declared.of_kind("attribute"):
+            name, start, bounds, description, *rules = node.parts
+            kept = " and ".join(f"${self.write(part)}$" for part in bounds.parts) if bounds else ""
+            meaning = f" ({text(description.text)})" if description else ""
+            yield f"${symbol(name.text)}${meaning} is personal{f', and stays between {kept}' * bool(kept)}."
+            rows = [("at the start", start)]
+            for rule in rules:
+                moves = ", ".join(word.text for word in rule.parts[0].parts) if rule.kind == "on_move" else ""
+                rows.append((f"on {moves}" if moves else "each cycle", rule.parts[-1]))
+            yield from _aligned(
+                rf"\text{{{text(when)}: }} {symbol(name.text)} &\leftarrow {self.write(value)}"
+                for when, value in rows
+            )
 
     def definitions(self) -> Iterator[str]:
         rows = []

@@ -15,7 +15,7 @@ from hbvdsl.report.page import render
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#b0578d", "#a87400", "#3d4852", "#2b93c9")
 _WIDEST_WITH_NAMES = 1_250
-_MARGIN, _BOX_HEIGHT, _LINE = 12, 36, 13
+_MARGIN, _BOX_HEIGHT, _LINE, _MOST_LEAN = 12, 36, 13, 7
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class _Item:
     colour: str = ""
     x: float = 0
     y: float = 0
+    slope: float = 0
 
 
 def diagram_svg(program: Program) -> Markup:
@@ -61,9 +62,10 @@ def diagram_svg(program: Program) -> Markup:
     if numbered:
         notes.insert(0, " · ".join(f"{n}\xa0{name}" for n, name in enumerate(names, 1)))
     width = max(width, 420)
-    note_lines = [line for note in notes for line in textwrap.wrap(note, int((width - 2 * _MARGIN) / 7))]
+    note_lines = [line for note in notes for line in textwrap.wrap(note, int((width - 2 * _MARGIN) / 6.6))]
     bottom = max(item.y + room[item] / 2 for item in items) + _MARGIN
     ports = _ports(boxes, links)
+    _tilt(routes)
     drawn = render(
         "diagram.svg",
         name=program.name,
@@ -103,7 +105,7 @@ def _arrows_and_notes(program: Program) -> tuple[list[_Arrow], list[str]]:
         "Leaving every compartment": everywhere,
         "Between the strata of a compartment": within + (["ageing"] if program.ageing else []),
         "Rescaling": [event.name for event in program.events.values() if event.rescales],
-        "Split by": [f"{axis.name} ({axis.size})" for axis in axes],
+        "Split by": [f"{axis.name}\xa0({axis.size})" for axis in axes],
     }
     notes = [f"{heading}: {', '.join(names)}." for heading, names in listed.items() if names]
     if any(arrow.is_event for arrow in arrows):
@@ -171,14 +173,29 @@ def _ports(boxes: list[_Item], links: list[tuple[_Item, _Item]]) -> dict[tuple[_
     }
 
 
+def _tilt(routes: list[list[_Item]]) -> None:
+    """A line that keeps rising or falling leans through its bends, so that it does not look like stairs."""
+    slopes: dict[_Item, list[float]] = defaultdict(list)
+    for a, b in (link for route in routes for link in itertools.pairwise(route)):
+        for bend in (item for item in (a, b) if not item.lines):
+            slopes[bend].append((b.y - a.y) / (b.x - a.x))
+    for bend, around in slopes.items():
+        steepest = _MOST_LEAN / (bend.width / 2) if bend.width else 0
+        if min(around) * max(around) > 0:
+            bend.slope = max(-steepest, min(steepest, min(around, key=abs)))
+
+
 def _path(route: list[_Item], ports: dict[tuple[_Item, _Item], float]) -> tuple[str, str]:
     """An arrow's line and its head."""
     way = 1 if route[-1].column > route[0].column else -1
     line = ""
     for a, b in itertools.pairwise(route):
-        x0, y0 = a.x + way * a.width / 2, ports.get((a, b), a.y)
-        x1, y1 = b.x - way * (b.width / 2 + 7 * (b is route[-1])), ports.get((b, a), b.y)
-        middle = (x0 + x1) / 2
-        line += f"{'L' if line else 'M'}{x0:.1f} {y0:.1f}"
-        line += f"C{middle:.1f} {y0:.1f} {middle:.1f} {y1:.1f} {x1:.1f} {y1:.1f}"
+        x0, x1 = a.x + way * a.width / 2, b.x - way * (b.width / 2 + 7 * (b is route[-1]))
+        y0 = ports.get((a, b), a.y + a.slope * (x0 - a.x))
+        y1 = ports.get((b, a), b.y + b.slope * (x1 - b.x))
+        half = (x1 - x0) / 2
+        # Each link starts afresh, so that the dashes of merged arrows coincide.
+        line += f"L{x0:.1f} {y0:.1f}" * bool(line)
+        line += f"M{x0:.1f} {y0:.1f}C{x0 + half:.1f} {y0 + a.slope * half:.1f} "
+        line += f"{x1 - half:.1f} {y1 - b.slope * half:.1f} {x1:.1f} {y1:.1f}"
     return line, f"M{x1:.1f} {y1 - 3.5:.1f}l{7 * way} 3.5l{-7 * way} 3.5z"

@@ -37,9 +37,16 @@ def arrange(
     y: dict[Any, float] = {}
     for column in columns:
         y.update(_spread(column, [0.0] * len(column), height_of))
-    for _ in range(4 * _SWEEPS):
+    # Means find the rough shape. Then the nearest neighbours pull hardest, which makes lines straight.
+    for softness in [1e3] * _SWEEPS + [2.0] * _SWEEPS + [0.05] * 2 * _SWEEPS:
         for column in (*columns, *reversed(columns)):
-            wanted = [_mean([y[other] for other in left[i] + right[i]], y[i]) for i in column]
+            pulls = [[(y[o], 1 / (abs(y[o] - y[i]) + softness)) for o in left[i] + right[i]] for i in column]
+            wanted = [
+                sum(at * weight for at, weight in pull) / sum(weight for _, weight in pull)
+                if pull
+                else y[item]
+                for item, pull in zip(column, pulls, strict=True)
+            ]
             y.update(_spread(column, wanted, height_of))
     top = min(y[item] - height_of[item] / 2 for item in y)
     return {item: at - top for item, at in y.items()}

@@ -42,7 +42,7 @@ _HABITS = (
 
 def explain(failure: Any, text: str, span: SpanOf, parser: lark.Lark) -> HbvError:
     if isinstance(failure, lark.UnexpectedCharacters):
-        start = failure.pos_in_stream
+        start = failure.pos_in_stream or 0
         return error(
             "E0101", f"unexpected character {failure.char!r}", span(start, start + 1), _habit(text, start)
         )
