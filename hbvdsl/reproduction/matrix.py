@@ -141,7 +141,8 @@ class NextGeneration:
                 compartment.span,
                 "give it a flow of recovery or death",
             )
-        return factors.solve
+        # The second term gives back what the extra exit took.
+        return lambda cases: (first := factors.solve(cases)) + slow * factors.solve(first)
 
     def _by_route(self, theta: Vector, time: float, people: Vector) -> Float[np.ndarray, "route case cause"]:
         """F V⁻¹, over only the states in which an infection can begin. It has the same radius."""
