@@ -27,6 +27,16 @@ class Demography:
     initial: Float[np.ndarray, "compartment sex age"]
     people_1950: Float[np.ndarray, "sex age"]
 
+    @property
+    def jumps(self) -> list[float]:
+        """The ends of the stretches in which nothing jumps."""
+        return sorted({START, RESCALE, END, *self.coverage_years[self.coverage_years < END].tolist()})
+
+    def vaccination(self, p: dict[str, float], time: Any) -> Any:
+        """The rate in infants, from this time to the next jump."""
+        coverage = self.coverage[np.searchsorted(self.coverage_years, time, side="right")]
+        return -np.log(1 - p["v_eff"] * coverage) / 0.5
+
 
 def _by_age(rows: pd.DataFrame, column: str) -> Float[np.ndarray, " age"]:
     values = np.zeros(len(AGES))

@@ -26,7 +26,9 @@ from benchmarks.baselines.inputs import (
     R,
     S,
     rates,
+    read_demography,
 )
+from benchmarks.timing import cpu_seconds, serve
 
 jax.config.update("jax_enable_x64", True)
 
@@ -76,3 +78,8 @@ def population_run(data: Demography) -> Callable[[dict[str, float]], Float[Array
         return solve(y * data.people_1950 / y.sum(0), RESCALE, END)
 
     return run
+
+
+if __name__ == "__main__":
+    _run = population_run(read_demography())
+    serve(lambda p: cpu_seconds(lambda: _run(p).block_until_ready()))

@@ -15,13 +15,14 @@ import numpy as np
 
 from hbvdsl.execution.cluster import current_cluster
 from hbvdsl.execution.devices import chosen_devices
-from hbvdsl.execution.programs import Columns, InTurn, SideBySide
+from hbvdsl.execution.programs import Columns, InTurn, SideBySide, bytes_needed
 from hbvdsl.execution.tasks import run_tasks, worker_count
 
 Progress = Callable[[int], None]
 
 # A task is long enough to hide the cost of handing it out, and short enough for progress bars and Ctrl-C.
 _TASK_SECONDS, _CLUSTER_TASK_SECONDS = 0.05, 0.5
+_LEAST_TASK_SECONDS = 0.001
 _TASK_BYTES = 16_000_000
 
 
@@ -96,6 +97,13 @@ class Batched:
             yield slice(done, done + count), part
             done += count
 
+    def compile(self, *arrays: Any) -> int:
+        """Compiles for these draws on this machine. Gives the bytes that one call takes on a core or GPU."""
+        program, columns = self._work.program(), [np.asarray(array) for array in arrays]
+        if isinstance(program, InTurn):
+            return bytes_needed(program.compiled(columns))
+        return bytes_needed(program.compiled(columns, program.size_for(columns)))
+
     def _in_tasks(self, columns: Columns) -> Iterator[tuple[Any, int]]:
         for part, count, seconds in run_tasks(self._work, self._shares(columns)):
             self._draws_a_second = max(count, self._work.group) / max(seconds, 1e-6)
@@ -111,7 +119,7 @@ class Batched:
             size = min(
                 self._draws_a_second * (_CLUSTER_TASK_SECONDS if is_remote else _TASK_SECONDS),
                 _TASK_BYTES / self._bytes_a_draw,
-                (count - start) / (2 * workers),
+                max((count - start) / (2 * workers), self._draws_a_second * _LEAST_TASK_SECONDS),
             )
             end = start + group * max(math.ceil(size / group), 1)
             yield [column[start:end] for column in columns]

@@ -69,9 +69,8 @@ class InTurn:
         compiled = self.compiled(columns)
         if self.group > 1:
             return _in_calls_of(self.group, compiled, columns)
-        return jax.tree.map(
-            lambda *each: np.array(each), *(compiled(*row) for row in zip(*columns, strict=True))
-        )
+        results = [compiled(*row) for row in zip(*columns, strict=True)]
+        return jax.tree.map(lambda *each: np.array([np.asarray(x) for x in each]), *results)
 
 
 class SideBySide:
@@ -103,7 +102,7 @@ class SideBySide:
             return self._compiled[key]
 
     def size_for(self, columns: Columns) -> int:
-        """The draws in one call, over all devices. The narrowest program shows the memory that a draw takes."""
+        """The draws in one call, over all devices. The narrowest program shows what memory a draw takes."""
         each = bytes_needed(self.compiled(columns, _WIDTHS[0] * self._device_count)) / _WIDTHS[0]
         wanted = next((w for w in _WIDTHS if w * self._device_count >= len(columns[0])), _WIDTHS[-1])
         return max(min(wanted, int(self._memory / max(each, 1))), 1) * self._device_count

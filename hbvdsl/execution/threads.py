@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import functools
 import math
 import os
 import threading
@@ -25,10 +25,16 @@ def core_count() -> int:
             raise error("E0906", f"HBVDSL_THREADS must be a whole number from 1 to 9999, not `{stated}`")
         return int(stated)
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):
+    return min(count, _container_quota() or count)
+
+
+@functools.cache
+def _container_quota() -> int | None:
+    try:
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        count = min(count, math.ceil(quota / period))
-    return count
+    except (OSError, ValueError):
+        return None
+    return math.ceil(quota / period)
 
 
 def is_in_task() -> bool:

@@ -1,0 +1,1 @@
+"""What `hbvdsl bench` measures."""
