@@ -64,10 +64,11 @@ def checked_times(
             step = math.ceil(step / cycles.length) * cycles.length
         return [*np.round(start + step * np.arange(np.ceil((end - start) / step - 1e-9)), 12).tolist(), end]
     listed = [float(time) for time in np.atleast_1d(times)]
+    owner = "cohort" if cohort else "model"
     for time in listed:
         if not start <= time <= end:
             raise error(
-                "E0705", f"the time {time:g} is outside the model's, which runs from {start:g} to {end:g}"
+                "E0705", f"the time {time:g} is outside the {owner}'s, which runs from {start:g} to {end:g}"
             )
     if not listed:
         raise error("E0705", "no times were given")
@@ -84,7 +85,8 @@ def warn_of_failures(readings: Readings, labels: Sequence[str]) -> None:
     readings.raise_if_all_failed()
     if readings.failed:
         first = readings.failures[readings.failed[0]]
-        message = f"{len(readings.failed)} of {len(labels)} draws failed and have no values. In draw {labels[readings.failed[0]]}, {first.message}"
+        message = f"{len(readings.failed)} of {len(labels)} draws failed and have no values."
+        message += f" In draw {labels[readings.failed[0]]}, {first.message}"
         warnings.warn(HbvWarning(replace(first, code="W0602", message=message)), stacklevel=3)
 
 

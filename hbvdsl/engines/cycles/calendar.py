@@ -25,7 +25,7 @@ _SAME, _JUST_BEFORE = 1e-6, 1e-4
 
 
 class Timetable(NamedTuple):
-    """Person-time in a cycle is `opening` times the state at its start, plus `closing` times that at its end."""
+    """A cycle's person-time is `opening` times the state at its start, plus `closing` times the last."""
 
     opening: Float[Array, " boundary"]
     closing: Float[Array, " boundary"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from hbvdsl.compiler.lower import Values, evaluate  # isort: skip
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from hbvdsl.compiler.algebra import frontier
 from hbvdsl.engines.cycles.calendar import Calendar, Index, Timetable
 from hbvdsl.engines.cycles.chances import ROUNDING, chances, unsound
-from hbvdsl.engines.cycles.faults import Fault, earlier, no_fault, noted
+from hbvdsl.engines.cycles.faults import Fault, earlier, no_fault
 from hbvdsl.engines.cycles.kernels import in_many_kernels
 from hbvdsl.engines.cycles.ledger import Amounts, Ledger, added
 from hbvdsl.engines.cycles.plan import Happening, Move, Plan, Step
@@ -27,6 +27,7 @@ from hbvdsl.ir.operations import spread
 from hbvdsl.ir.program import Cohort, Compartment, Program
 
 People = Float[Array, "*strata"]
+Note = Callable[..., Fault]
 
 # Operations on arrays.
 _MOST_IN_ONE_KERNEL = 30
@@ -63,11 +64,11 @@ class CountingRun:
         self._is_large = sum(bool(each.axes) for each in walk(self.plan.expressions)) > _MOST_IN_ONE_KERNEL
 
     def solve(
-        self, parameters: Values, initial: Mapping[str, People], arithmetic: Arithmetic
+        self, parameters: Values, initial: Mapping[str, People], arithmetic: Arithmetic, note: Note
     ) -> tuple[Float[Array, "row column"], Fault]:
         steady = frontier(self.plan.expressions, Level.PARAM)
         known = {**parameters, **dict(zip(steady, evaluate(steady, parameters), strict=True))}
-        walker = _Walker(self, known, self.calendar.timetable(parameters), arithmetic)
+        walker = _Walker(self, known, self.calendar.timetable(parameters), arithmetic, note)
         start = walker.start(initial)
         segments = max(1, len(self.cohorts))
         rows = jnp.asarray(self.ledger.rows_by_boundary(segments))
@@ -100,9 +101,11 @@ class CountingRun:
 class _Walker:
     """One traced run."""
 
-    def __init__(self, run: CountingRun, known: Values, timetable: Timetable, arithmetic: Arithmetic) -> None:
+    def __init__(
+        self, run: CountingRun, known: Values, timetable: Timetable, arithmetic: Arithmetic, note: Note
+    ) -> None:
         self.run, self.plan, self.calendar = run, run.plan, run.calendar
-        self.known, self.timetable, self.arithmetic = known, timetable, arithmetic
+        self.known, self.timetable, self.arithmetic, self.note = known, timetable, arithmetic, note
 
     def _known(self, state: _State, when: Values) -> Values:
         return {**self.known, **when, **{c.state: state.people[n] for n, c in self.plan.compartments.items()}}
@@ -118,7 +121,7 @@ class _Walker:
         for name in dict.fromkeys(names):
             people = state.people[name]
             bad = ~jnp.isfinite(people) | (people < -ROUNDING * (1 + jnp.abs(people).max()))
-            fault = noted(fault, self.plan.size_checks[name], k, bad, people)
+            fault = self.note(fault, self.plan.size_checks[name], k, bad, people)
         return state._replace(fault=fault)
 
     def _set(self, state: _State, exprs: Mapping[str, Expr], known: Values, k: Index, cause: str) -> _State:
@@ -149,7 +152,7 @@ class _Walker:
             state = self._aged(state, {c.name: state.people[c.name] * due for c in self._ageing()})
         for each in self.plan.happenings:
             times = self.timetable.occurrences[each.name][k]
-            state = state._replace(fault=noted(state.fault, each.check, k, times > 1, times * 1.0))
+            state = state._replace(fault=self.note(state.fault, each.check, k, times > 1, times * 1.0))
             state = jax.lax.cond(times > 0, lambda s, each=each: self._happen(s, each, k), lambda s: s, state)
         for i, (cohort, recruits) in enumerate(zip(self.run.cohorts, self.plan.recruits, strict=True)):
 
@@ -224,7 +227,7 @@ class _Walker:
             people = state.people[home.name]
             shares = _shares(own, people, [fixed.get(move.label, sizes[move.label]) for move in own], length)
             bad, culprit, value = unsound(shares, [move.may_add for move in own])
-            fault = noted(fault, check, k, bad & ((people > 0) | _is_wanted(own, sizes)), value, culprit)
+            fault = self.note(fault, check, k, bad & ((people > 0) | _is_wanted(own, sizes)), value, culprit)
             shares = [jnp.where(jnp.isfinite(share), share, 0) for share in shares]
             coming |= {
                 m.label: jnp.where(s < 0, s * people, 0)

@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
+import abc
+import functools
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from hbvdsl.compiler.lower import Values, evaluate  # isort: skip
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbvdsl.diagnostics import Diagnostic
 from hbvdsl.engines.base import Engine, Reading
 from hbvdsl.engines.cycles.calendar import Calendar
-from hbvdsl.engines.cycles.counting import Arithmetic, CountingRun, People
-from hbvdsl.engines.cycles.faults import Fault, explained
+from hbvdsl.engines.cycles.counting import Arithmetic, CountingRun, Note, People
+from hbvdsl.engines.cycles.faults import Fault, explained, flagged, noted
 from hbvdsl.engines.cycles.ledger import Ledger
 from hbvdsl.engines.readout import Assembly, Request
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.program import Program
 from hbvdsl.ir.windows import Window
+
+
+class Attempt(NamedTuple):
+    values: Float[Array, " window"]
+    errors: Float[Array, " window"] | None
+    faults: list[Fault]
+    # The search for a starting equilibrium, if there was one.
+    start: Reading | None = None
 
 
 class CountingEngine(Engine):
@@ -51,18 +63,28 @@ class CountingEngine(Engine):
         return dict(zip(stated, values, strict=True))
 
     def solve(
-        self, parameters: Values, initial: Mapping[str, People], arithmetic: Arithmetic
+        self, parameters: Values, initial: Mapping[str, People], arithmetic: Arithmetic, note: Note
     ) -> tuple[Float[Array, " window"], list[Fault]]:
-        results = [run.solve(parameters, initial, arithmetic) for run in self._runs]
+        results = [run.solve(parameters, initial, arithmetic, note) for run in self._runs]
         answers = [run.ledger.answers(table) for run, (table, _) in zip(self._runs, results, strict=True)]
         values = self._assembly.values([pair for each in answers for pair in each], parameters)
         return values, [fault for _, fault in results]
 
-    @staticmethod
-    def reading(values: Float[Array, " window"], faults: list[Fault]) -> Reading:
-        failed = sum((fault.check for fault in faults), jnp.zeros((), int)) > 0
-        return Reading(jnp.where(failed, jnp.nan, values), failed.astype(int), faults)
+    @abc.abstractmethod
+    def attempt(self, theta: Float[Array, " parameter"], key: PRNGKeyArray, note: Note) -> Attempt: ...
+
+    def run(self, theta: Float[Array, " parameter"], key: PRNGKeyArray) -> Reading:
+        values, errors, faults, start = self.attempt(theta, key, flagged)
+        status = sum((fault.check for fault in faults), start.status if start else jnp.zeros((), int))
+        return Reading(jnp.where(status == 0, values, jnp.nan), status, (key, start), errors)
 
     def explain(self, theta: Float[Array, " parameter"], reading: Reading) -> Diagnostic:
-        run, fault = next(pair for pair in zip(self._runs, reading.evidence, strict=True) if pair[1].check)
+        """Repeats the run, this time keeping the details."""
+        faults = _faults(self, theta, reading.evidence[0])
+        run, fault = next(pair for pair in zip(self._runs, faults, strict=True) if pair[1].check)
         return explained(run.plan.checks[int(fault.check) - 1], fault, self.calendar.cycles)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _faults(engine: CountingEngine, theta: Float[Array, " parameter"], key: PRNGKeyArray) -> list[Fault]:
+    return engine.attempt(theta, key, noted).faults

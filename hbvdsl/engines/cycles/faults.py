@@ -47,6 +47,11 @@ def noted(
     return earlier(fault, Fault(found, jnp.asarray(boundary, int), cell, who, jax.lax.stop_gradient(what)))
 
 
+def flagged(fault: Fault, check: int, boundary: Any, bad: Bool[Array, "*strata"], *details: Any) -> Fault:
+    """Like `noted`, but says only that something failed, which is quicker to compile and to run."""
+    return fault._replace(check=fault.check | bad.any())
+
+
 @dataclass(frozen=True)
 class Check:
     """Of the moves from a compartment, of its size, of an attribute's value, or of an event's timing."""

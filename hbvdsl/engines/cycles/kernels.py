@@ -17,7 +17,7 @@ def is_on_cpu() -> bool:
 def in_many_kernels(k: Index) -> Index:
     """Gives back a loop's counter unchanged.
 
-    Our XLA flags fuse every loop into one kernel, which suits small arrays, but takes minutes to compile for a
-    long body. XLA leaves a loop alone if it holds a sort.
+    Our XLA flags fuse every loop into one kernel, which suits small arrays, but takes minutes to compile
+    for a long body. XLA leaves a loop alone if it holds a sort.
     """
     return jnp.sort(jnp.stack([k, k + 1]))[0]

@@ -55,7 +55,7 @@ class Happening:
 
 
 class Plan:
-    """For the population, or else for cohorts that are `without` the same things, each beside the population."""
+    """For the population, or for cohorts that are `without` the same things, each beside the population."""
 
     def __init__(
         self, program: Program, calendar: Calendar, ledger: Ledger, cohorts: Sequence[Cohort]

@@ -103,7 +103,7 @@ class Lives:
     def row(
         self, before: State, after: State, k: Index, each: Array, share: Array
     ) -> Float[Array, " column"]:
-        """This chunk's part of the ledger's row. A person stands for `each`, and the chunk is `share` of the run."""
+        """The chunk's part of a row. A person stands for `each`, and the chunk is `share` of the run."""
 
         def scaled(amounts: Mapping[int, Array]) -> Amounts:
             pooled = {

@@ -77,7 +77,7 @@ def _merged(axis: Axis, values: Mapping[str, Expr]) -> Expr:
 
 
 def for_one_person(expr: Expr) -> Expr:
-    """The expression with no axes. Whatever is the same throughout a stratum becomes an input, to be looked up."""
+    """The expression with no axes. What is the same throughout a stratum becomes an input to look up."""
 
     def is_opened(each: Expr) -> bool:
         is_large = each.op in ELEMENTWISE and math.prod(shape_of(each.axes)) > _MOST_CELLS

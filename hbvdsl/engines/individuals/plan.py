@@ -141,7 +141,7 @@ class Plan:
 
 
 def _taken(cohort: Cohort) -> dict[str, Expr]:
-    """The share that a cohort takes of each compartment. It is empty for a cohort that is made with `init`."""
+    """The share that a cohort takes of each compartment. One that is made with `init` takes none."""
     return {
         name: share
         for value in cohort.initial.values()

@@ -22,7 +22,7 @@ from hbvdsl.engines.individuals.plan import Step
 def through_quiet_cycles(
     lives: Lives, state: State, segment: Segment, first: Index, stop: Index
 ) -> tuple[Index, State]:
-    """Goes from boundary `first` to `stop`, or to the first cycle in which anyone may move or anything fail."""
+    """Goes from boundary `first` to `stop`, or to the first cycle in which anything may happen."""
     still = copy.copy(lives)
     still.values = lives.values.in_fixed_strata(lives.plan.expressions, state.people)
     if not lives.plan.ambient:

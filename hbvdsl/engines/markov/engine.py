@@ -8,10 +8,9 @@ from hbvdsl.compiler.lower import parameter_values  # isort: skip
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hbvdsl.engines.base import Reading
 from hbvdsl.engines.cycles.calendar import Index
-from hbvdsl.engines.cycles.counting import Arithmetic, People
-from hbvdsl.engines.cycles.engine import CountingEngine
+from hbvdsl.engines.cycles.counting import Arithmetic, Note, People
+from hbvdsl.engines.cycles.engine import Attempt, CountingEngine
 
 
 class _Expected(Arithmetic):
@@ -26,6 +25,7 @@ class _Expected(Arithmetic):
 
 
 class MarkovEngine(CountingEngine):
-    def run(self, theta: Float[Array, " parameter"], key: PRNGKeyArray) -> Reading:
+    def attempt(self, theta: Float[Array, " parameter"], key: PRNGKeyArray, note: Note) -> Attempt:
         parameters = parameter_values(self.program, theta)
-        return self.reading(*self.solve(parameters, self.initial(parameters), _Expected()))
+        values, faults = self.solve(parameters, self.initial(parameters), _Expected(), note)
+        return Attempt(values, None, faults)

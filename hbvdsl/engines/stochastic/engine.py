@@ -18,8 +18,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt64
 from hbvdsl.diagnostics import Diagnostic
 from hbvdsl.engines.base import Reading
 from hbvdsl.engines.cycles.calendar import Index
-from hbvdsl.engines.cycles.counting import Arithmetic, People
-from hbvdsl.engines.cycles.engine import CountingEngine
+from hbvdsl.engines.cycles.counting import Arithmetic, Note, People
+from hbvdsl.engines.cycles.engine import Attempt, CountingEngine
 from hbvdsl.engines.cycles.faults import earlier, no_fault
 from hbvdsl.engines.cycles.streams import Seeds, branch, code_of, seed_of, uniform
 from hbvdsl.engines.ode.engine import OdeEngine
@@ -106,7 +106,7 @@ class StochasticEngine(CountingEngine):
             OdeEngine(program, [], accuracy, until=program.clock.start) if program.equilibrium else None
         )
 
-    def run(self, theta: Float[Array, " parameter"], key: PRNGKeyArray) -> Reading:
+    def attempt(self, theta: Float[Array, " parameter"], key: PRNGKeyArray, note: Note) -> Attempt:
         theta = jax.lax.stop_gradient(theta)
         parameters = parameter_values(self.program, theta)
         settled, initial = (
@@ -115,19 +115,17 @@ class StochasticEngine(CountingEngine):
 
         def once_more(so_far: Any, done: Index) -> Any:
             mean, squares, faults = so_far
-            values, found = self.solve(parameters, initial, _Drawn(branch(seed_of(key), done)))
+            values, found = self.solve(parameters, initial, _Drawn(branch(seed_of(key), done)), note)
             new = mean + (values - mean) / (done + 1)
             return (new, squares + (values - mean) * (values - new), list(map(earlier, faults, found))), None
 
         nothing = (jnp.zeros(self._windows), jnp.zeros(self._windows), [no_fault() for _ in self._runs])
         (mean, squares, faults), _ = jax.lax.scan(once_more, nothing, jnp.arange(self._repeats))
-        reading = self.reading(mean, faults)
-        status = reading.status + (settled.status if settled else 0)
         errors = jnp.sqrt(squares / (self._repeats * (self._repeats - 1))) if self._repeats > 1 else None
-        return Reading(jnp.where(status == 0, mean, jnp.nan), status, (faults, settled), errors)
+        return Attempt(mean, errors, faults, settled)
 
     def explain(self, theta: Float[Array, " parameter"], reading: Reading) -> Diagnostic:
-        faults, settled = reading.evidence
+        settled = reading.evidence[1]
         if self._settler and settled.status:
             return self._settler.explain(theta, settled)
-        return super().explain(theta, reading._replace(evidence=faults))
+        return super().explain(theta, reading)
