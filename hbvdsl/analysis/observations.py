@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from hbvdsl.analysis import expressions, functions, selection, structure, tables
 from hbvdsl.analysis.outputs import windowed
+from hbvdsl.analysis.periods import check_periods
 from hbvdsl.analysis.scope import AlreadyReported, Context, Scope
 from hbvdsl.data.observations import DataRow, read_observations
 from hbvdsl.diagnostics import error, suggest
@@ -107,6 +108,9 @@ def read_observe(
             observations.append(observation)
         elif len(scope.diagnostics) - before >= _MOST_ROW_ERRORS:
             break
+        elif row.time is None and all(each.time is None for each in rows):
+            break  # The column is missing, and once is enough to say so.
+    scope.report(*check_periods(observations, scope.clock))
     return observations
 
 
@@ -195,7 +199,8 @@ def _window(
         and row.time_end is None
         and any(m.args[0].level > Level.PARAM or m.value.kind != "end" for m in measures)
     ):
-        raise error("E0312", "this row has no time, but its outcome changes with time", row.span)
+        hint = "give it in a column `time`, `year` or `date`, and any end in one such as `date_end`"
+        raise error("E0312", "this row has no time, but its outcome changes with time", row.span, hint)
     start = row.time if row.time is not None and row.time_end is not None else first
     end = next(time for time in (row.time_end, row.time, first) if time is not None)
     if not first - 1e-9 <= start <= end + 1e-9 or end > scope.clock.end + 1e-9:

@@ -88,7 +88,13 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
             if not bounds[0] < bounds[1]:
                 raise error("E0208", "a range must end above its start", range_node.span)
         done[name.text] = Parameter(
-            name.text, value, prior, bounds, description.text if description else "", name.span
+            name.text,
+            value,
+            prior,
+            bounds,
+            description.text if description else "",
+            name.span,
+            _as_written(prior_node),
         )
         return done[name.text]
 
@@ -105,6 +111,12 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
     for node in scope.declarations.of_kind("param"):
         scope.attempt(declare, node)
     return done
+
+
+def _as_written(prior: Node | None) -> str:
+    """It is empty for a prior that runs over several lines."""
+    text = prior.span.source_line[prior.span.column - 1 :][: prior.span.length] if prior else ""
+    return " ".join(text.split()) if prior and len(text) == prior.span.length else ""
 
 
 def check_values(scope: Scope, parameters: Mapping[str, Parameter]) -> None:

@@ -18,7 +18,7 @@ from hbvdsl.diagnostics import Diagnostic, HbvError, Span
 from hbvdsl.ir.axes import Axes
 from hbvdsl.ir.priors import LIKELIHOODS, PRIORS
 from hbvdsl.ir.program import Program
-from hbvdsl.report.describe import prior_text
+from hbvdsl.report.describe import standard_prior_text
 from hbvdsl.syntax.lines import STATEMENT_WORDS, code_of, split_statements
 from hbvdsl.syntax.parser import parse
 from hbvdsl.syntax.tree import Node, Word
@@ -103,7 +103,7 @@ class Document:
         if program is None:
             return []
         if node.kind == "param" and (parameter := program.parameters.get(name)):
-            prior = f"prior `{prior_text(parameter)}`" if parameter.prior else "no prior"
+            prior = f"prior `{standard_prior_text(parameter)}`" if parameter.prior else "no prior"
             return [f"value {parameter.value:.6g}", prior]
         if node.kind in ("group", "copy") and name in program.groups:
             return ["holds " + ", ".join(f"`{member}`" for member in program.groups[name])]

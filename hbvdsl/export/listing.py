@@ -10,7 +10,7 @@ from hbvdsl.ir.axes import Axis
 from hbvdsl.ir.expr import Expr, Steps, walk
 from hbvdsl.ir.program import Compartment, Program
 
-_NOT_SHOWN = {"span", "warnings", "spec_files", "data_files"}
+_NOT_SHOWN = {"span", "warnings", "spec_files", "data_files", "prior_as_written"}
 _MOST_NUMBERS = 8
 
 

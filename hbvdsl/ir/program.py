@@ -36,6 +36,7 @@ class Parameter:
     range: tuple[float, float] | None
     description: str
     span: Span
+    prior_as_written: str = ""
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,12 @@ def overview(program: Program) -> dict[str, str]:
 
 
 def prior_text(parameter: Parameter) -> str:
-    """The prior, with its arguments in the standard order. It is empty if there is none."""
+    """The prior as the spec states it. It is empty if there is none."""
+    return (parameter.prior_as_written or standard_prior_text(parameter)) if parameter.prior else ""
+
+
+def standard_prior_text(parameter: Parameter) -> str:
+    """The prior with its arguments worked out, in their standard order."""
     prior = parameter.prior
     if prior is None:
         return ""

@@ -8,6 +8,7 @@ import pytest
 from hbvdsl.analysis.program import analyse
 from hbvdsl.ir import build
 from hbvdsl.ir.operations import interpret
+from hbvdsl.report.describe import prior_text
 
 HEAD = """
 time 0 to 100 days
@@ -109,3 +110,18 @@ def test_people_beyond_the_axis_are_not_dropped_in_silence(write, diagnose):
     write("age,people\n0-4,50\n", "people.csv")
     spec = write(HEAD + 'table start by age = "people.csv" column people, counts\ninit I = start')
     assert "W0422" in [each.code for each in diagnose(spec)]
+
+
+@pytest.mark.parametrize(
+    "outcome", ["people(I)", "count(f) / person_time(S)", "count(f) - 9 * person_time(I)"]
+)
+def test_only_running_totals_are_expected_not_to_fall(outcome, write, diagnose):
+    write("time,value\n1,9\n2,4\n3,1\n", "rows.csv")
+    spec = write(HEAD + f'flow f: S -> I at 1\noutput o = {outcome}\nobserve "rows.csv" {{ o ~ Normal(1) }}')
+    assert {each.code for each in diagnose(spec)} == {"W0501"}
+
+
+def test_a_prior_is_shown_as_it_was_written():
+    assert prior_text(program_of("").parameters["wait"]) == "Uniform(3 months, 9 months)"
+    split = program_of("param p ~ Gamma(mean = 5,\n sd = 1) above weaning / 90").parameters["p"]
+    assert prior_text(split) == "Gamma(25, 5) above (weaning / 90)"
