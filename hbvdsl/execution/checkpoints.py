@@ -1,6 +1,7 @@
 """Saves the state of long work, so that it can go on after Ctrl-C or a crash.
 
-A checkpoint is one NumPy archive, replaced in one step. It holds plain arrays and a JSON header, and no pickles.
+A checkpoint is one NumPy archive, replaced in one step. It holds plain arrays and a JSON header, and no
+pickles.
 """
 
 from __future__ import annotations

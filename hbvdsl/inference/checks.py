@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Float
 from hbvdsl.inference.job import Job, Runs
 from hbvdsl.inference.likelihoods import ByRow
 from hbvdsl.inference.problem import Problem
+from hbvdsl.ir.program import Observation
 
 Column = Float[np.ndarray, " row"]
 LEVELS = (0.025, 0.5, 0.975)
@@ -28,7 +30,10 @@ def quantiles(values: ByRow) -> Float[np.ndarray, "3 row"]:
 
 
 def replicates(problem: Problem, runs: Runs, rng: np.random.Generator, least: int = 0) -> ByRow:
-    """New data for each draw. A fit to a distance has no model of the noise, so it gives the model's values."""
+    """New data for each draw.
+
+    A fit to a distance has no model of the noise, so it gives the model's values.
+    """
     which = np.resize(np.arange(len(runs.scores)), max(least, len(runs.scores)))
     predicted = problem.predicted(runs.values)[which]
     if problem.objective == "distance":
@@ -43,7 +48,7 @@ def _is_covered(problem: Problem, intervals: Float[np.ndarray, "3 row"]) -> Any:
     return (intervals[0] - slack <= problem.observed) & (problem.observed <= intervals[2] + slack)
 
 
-def _is_a_share(row: Any) -> bool:
+def _is_a_share(row: Observation) -> bool:
     return bool(
         row.likelihood and row.likelihood.family in ("Binomial", "BetaBinomial") and row.cells.get("n", 0) > 0
     )
@@ -101,7 +106,8 @@ def check_data(job: Job, prior: Runs, posterior: Runs) -> tuple[dict[str, Any], 
     if problem.objective == "distance":
         misfit = np.median(problem.shares(predicted, thetas), 0)
     else:
-        # The chance of new data this far out, on either side. Where none is, the size of the gap breaks the tie.
+        # The chance of new data this far out, on either side. Where none is, the size of the gap
+        # breaks the tie.
         tails = np.minimum((new_data <= observed).mean(0), (new_data >= observed).mean(0))
         misfit = np.minimum(2 * tails, 1)
     low, _, high = intervals["posterior_predictive"]
@@ -127,7 +133,7 @@ def check_data(job: Job, prior: Runs, posterior: Runs) -> tuple[dict[str, Any], 
                 "id": problem.rows[i].id,
                 "outcome": problem.rows[i].outcome,
                 "source": problem.rows[i].source,
-                "place": f"{problem.rows[i].span.file.replace(chr(92), '/').rpartition('/')[2]}:{problem.rows[i].span.line}",
+                "place": f"{Path(problem.rows[i].span.file).name}:{problem.rows[i].span.line}",
                 "observed": observed[i],
                 "predicted": median[i],
                 "share_of_distance" if problem.objective == "distance" else "tail_probability": misfit[i],
@@ -141,7 +147,7 @@ def check_data(job: Job, prior: Runs, posterior: Runs) -> tuple[dict[str, Any], 
 
 
 def is_uninformed(prior: Float[np.ndarray, " draw"], posterior: Float[np.ndarray, " draw"]) -> bool:
-    """Whether the posterior is about as wide as the prior, and in the same place, on the scale of its ranks."""
+    """Whether the posterior has about the prior's width and place, on the scale of the prior's ranks."""
     ordered = np.sort(prior)
 
     def scores(values: np.ndarray) -> np.ndarray:

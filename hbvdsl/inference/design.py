@@ -17,7 +17,7 @@ def _scrambled(x: UInt64[np.ndarray, "*shape"]) -> UInt64[np.ndarray, "*shape"]:
 
 
 class LatinHypercube:
-    """SciPy's holds every point at once. Here each column's shuffle is a keyed cipher, so memory stays flat."""
+    """Each column's shuffle is a keyed cipher, so memory stays flat. SciPy's holds every point."""
 
     def __init__(self, count: int, dimensions: int, rng: np.random.Generator) -> None:
         self.count = count
@@ -25,7 +25,10 @@ class LatinHypercube:
         self._half = np.uint64(max(2, ((count - 1).bit_length() + 1) // 2))
 
     def _shuffled(self, rows: UInt64[np.ndarray, " row"], keys: UInt64[np.ndarray, " key"]) -> np.ndarray:
-        """A Feistel network permutes a power of 4. Going round again until a value fits narrows that to `count`."""
+        """A Feistel network permutes a power of 4.
+
+        Going round again until a value fits narrows that to `count`.
+        """
         mask = (np.uint64(1) << self._half) - np.uint64(1)
         cells, waiting = rows.copy(), np.arange(len(rows))
         while len(waiting):

@@ -18,7 +18,7 @@ _TINY = 1e-300
 
 
 class Family(NamedTuple):
-    """`tail(xp, x, sign, *args)`, its inverse `quantile(xp, share, sign, *args)`, and `log_density(x, *args)`."""
+    """`tail(xp, x, sign, *args)`, its inverse `quantile`, and `log_density(x, *args)`."""
 
     tail: Callable[..., Any]
     quantile: Callable[..., Any]

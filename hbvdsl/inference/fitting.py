@@ -45,12 +45,12 @@ def fit(
     progress: Stages | None = None,
     **options: Any,
 ) -> Fit:
-    """Fits the model's parameters to its data, by `map`, `laplace` (the default), `nuts`, `smc-abc` or `rejection`.
+    """Fits the parameters to the data, by `map`, `laplace` (the default), `nuts`, `smc-abc` or `rejection`.
 
-    `options` are the method's, named as on the command line: `objective`, `starts`, `draws`, `chains`, `warmup`,
-    `target_accept`, `particles`, `tolerance`, `simulations`, `keep` and `kmeans`. `params` gives places to start
-    the search, and values for the parameters that have no prior. With `out`, the results and a checkpoint go to that
-    folder. A fit that has not converged is returned all the same, with a warning.
+    `options` are the method's, named as on the command line: `objective`, `starts`, `draws`, `chains`,
+    `warmup`, `target_accept`, `particles`, `tolerance`, `simulations`, `keep` and `kmeans`. `params` gives
+    places to start the search, and values for the parameters that have no prior. With `out`, the results and
+    a checkpoint go to that folder. A fit that has not converged is returned all the same, with a warning.
     """
     began, stages = (time.monotonic(), time.process_time()), progress or silent
     folder = None if out is None else Path(out)

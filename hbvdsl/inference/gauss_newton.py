@@ -139,7 +139,8 @@ class Search:
 
         steps = solve(local.gradient)
         values, heights = self.objective.run(self.scores + steps)
-        # The values bend away from their tangent. A second step takes that out, and so follows a curved valley.
+        # The values bend away from their tangent. A second step takes that out, and so follows a
+        # curved valley.
         bent = np.nan_to_num(values - self.values - steps @ local.jacobian.T, posinf=0, neginf=0)
         turns = solve((bent * local.weights) @ local.jacobian)
         more = np.concatenate([steps + turns, 2 * steps[:1] + 4 * turns[:1]])

@@ -35,7 +35,10 @@ class Runs:
 
 @dataclass
 class Sample:
-    """A method's draws. `faults` say why it has not converged, and `cautions` what else a reader should know."""
+    """A method's draws.
+
+    `faults` say why it has not converged, and `cautions` what else a reader should know.
+    """
 
     scores: Float[np.ndarray, "chain draw fitted"]
     posterior_runs: Runs
@@ -47,7 +50,10 @@ class Sample:
 
 
 class Job:
-    """One fit in progress. Random numbers depend only on the seed and a label, so a resumed fit repeats them."""
+    """One fit in progress.
+
+    Random numbers depend only on the seed and a label, so a resumed fit repeats them.
+    """
 
     def __init__(
         self,

@@ -26,7 +26,7 @@ def root_of_inverse(curvature: Matrix, least: float = 1e-12) -> Matrix:
 
 
 def _scale(job: Job, mode: Mode) -> dict[str, Matrix]:
-    """Corrects the Gauss-Newton curvature by second differences, along axes on which it is near the identity."""
+    """Corrects the Gauss-Newton curvature by second differences along its own axes."""
     problem, size, objective = job.problem, job.problem.size, Objective(job.problem)
     rough = root_of_inverse(mode.curvature)
     first, second = np.triu_indices(size, 1)
@@ -74,7 +74,8 @@ def fit_laplace(job: Job) -> Sample:
     faults, cautions = unfinished(mode), modes.cautions
     if len(values) < wanted:
         faults.append(
-            f"Only {len(values):,} of {tried:,} draws could be solved and met every `require`. Try `--method nuts`."
+            f"Only {len(values):,} of {tried:,} draws could be solved and met every `require`. Try "
+            "`--method nuts`."
         )
     if not len(values):
         normals, values, losses = np.zeros((1, problem.size)), mode.values[None], np.zeros(1)

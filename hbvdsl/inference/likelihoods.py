@@ -28,7 +28,8 @@ _TINY = 1e-100
 class Family(NamedTuple):
     """Functions of the observed value `y`, the model's value and the likelihood's arguments.
 
-    `curvature` is a positive stand-in for the second derivative of minus the log density, by the model's value.
+    `curvature` is a positive stand-in for the second derivative of minus the log density, by the model's
+    value.
     """
 
     log_density: Callable[..., Any]
@@ -154,7 +155,10 @@ FAMILIES = {
 
 
 class Likelihood:
-    """All rows' likelihoods, unweighted. `known` gives `OBSERVED`, and parameters that broadcast over rows."""
+    """All rows' likelihoods, unweighted.
+
+    `known` gives `OBSERVED`, and parameters that broadcast over rows.
+    """
 
     def __init__(self, rows: Sequence[Observation]) -> None:
         places: dict[Distribution | None, list[int]] = {}

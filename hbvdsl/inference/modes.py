@@ -88,7 +88,10 @@ def _distinct(modes: Sequence[Mode]) -> list[Mode]:
 
 
 def find_modes(job: Job) -> Modes:
-    """Starts from the best of the spec's values and a sample of the priors. The peaks are in normal scores."""
+    """Starts from the best of the spec's values and a sample of the priors.
+
+    The peaks are in normal scores.
+    """
     problem, objective = job.problem, Objective(job.problem)
     design = LatinHypercube(_PRIOR_DRAWS, problem.size, job.rng("design")).scores()
     runs = job.run("prior", "Sampling the priors", np.concatenate([design, job.guesses]))
@@ -110,7 +113,8 @@ def find_modes(job: Job) -> Modes:
         apart = problem.prior.names[int(np.argmax(np.abs(found[1].scores - found[0].scores)))]
         modes.cautions.append(
             f"The search found more than one peak of about the same height, differing most in `{apart}`. "
-            "This fit starts from the highest, and may miss the others. `--method smc-abc` can cover them all."
+            "This fit starts from the highest, and may miss the others. `--method smc-abc` can cover them "
+            "all."
         )
     elif agreeing == 1 < len(starts):
         modes.cautions.append(

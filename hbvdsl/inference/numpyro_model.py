@@ -30,7 +30,7 @@ def _sample(name: str, prior: Distribution, known: dict[Expr, Any]) -> Any:
 
 
 def numpyro_model(model: Model) -> Callable[[], None]:
-    """Each fitted parameter is a site of its own name, and `.predicted` holds the model's value for each row."""
+    """Each fitted parameter is a site of its own name. `.predicted` has the model's value for each row."""
     problem = Problem(model, "likelihood", smooth=True)
     if problem.reader.engine.is_random:
         raise error("E0805", "a random model has no likelihood to give NumPyro", hint="use `smc-abc`")

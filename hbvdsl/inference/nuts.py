@@ -77,9 +77,16 @@ def _advance(job: Job, kernel: Kernel, state: State, prior_scale: Matrix) -> Sta
     rate = 0.0 if not is_warming else 1.0 if done < 2 * _BLOCK else 0.4 if done < settling else 0.15
     blocks = [
         Block(
-            *(state[name][chain, -1] for name in ("scores", "gradient", "potential")),
-            *(state["scale"], float(state["next_step_size"][chain]), rate, settings["target_accept"]),
-            *(_WARMUP_DEPTH if done < settling else MOST_DEPTH, length, job.rng("block", chain, done)),
+            scores=state["scores"][chain, -1],
+            gradient=state["gradient"][chain, -1],
+            potential=state["potential"][chain, -1],
+            scale=state["scale"],
+            step_size=float(state["next_step_size"][chain]),
+            rate=rate,
+            target=settings["target_accept"],
+            depth=_WARMUP_DEPTH if done < settling else MOST_DEPTH,
+            length=length,
+            rng=job.rng("block", chain, done),
         )
         for chain in range(settings["chains"])
     ]
@@ -101,12 +108,13 @@ def _advance(job: Job, kernel: Kernel, state: State, prior_scale: Matrix) -> Sta
 def _faults(
     names: list[str], details: dict[str, Any], count: int, has_walls: bool
 ) -> tuple[list[str], list[str]]:
-    faults, cautions = [], []
+    faults: list[str] = []
+    cautions: list[str] = []
     r_hat, ess = details["r_hat"], details["ess_bulk"]
     if r_hat.max() > MOST_R_HAT:
         faults.append(
-            f"The chains disagree about `{names[np.argmax(r_hat)]}`: its R-hat is {r_hat.max():.3f}, and should "
-            f"be {MOST_R_HAT} or less. Raise `--warmup` and `--draws`."
+            f"The chains disagree about `{names[np.argmax(r_hat)]}`: its R-hat is {r_hat.max():.3f}, and "
+            f"should be {MOST_R_HAT} or less. Raise `--warmup` and `--draws`."
         )
     if ess.min() < LEAST_ESS:
         faults.append(
@@ -115,9 +123,9 @@ def _faults(
         )
     if divergences := details["divergences"]:
         text = (
-            f"{divergences:,} of {count:,} transitions diverged, so part of the posterior may be missed. Raise "
-            "`--target-accept` to 0.95, or narrow the priors. A step that the solver fails on counts as one"
-            + (", and so does a step across a `require`, which is harmless." if has_walls else ".")
+            f"{divergences:,} of {count:,} transitions diverged, so part of the posterior may be missed. "
+            "Raise `--target-accept` to 0.95, or narrow the priors. A step that the solver fails on counts "
+            "as one" + (", and so does a step across a `require`, which is harmless." if has_walls else ".")
         )
         (faults if divergences > 0.02 * count and not has_walls else cautions).append(text)
     if details["at_most_depth"] > 0.1 * count:

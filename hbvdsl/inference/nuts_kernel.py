@@ -61,11 +61,14 @@ class Kernel:
 
     def _potential(self, problem: Problem, scores: Any) -> Float[Array, ""]:
         """Infinite where the run fails or breaks a `require`, so that the step is rejected."""
-        theta = problem.prior.thetas(scores, problem.base, jnp)
+        theta: Any = problem.prior.thetas(scores, problem.base, jnp)
         is_valid = jnp.isfinite(theta).all()
         theta = jnp.where(is_valid, theta, problem.base)
         values: Any = problem.reader(theta).values
-        height = problem.loss(values, theta, jnp) + scores @ scores / 2
+        # XLA compiles a loop as one kernel unless it holds a sort. That suits the solver, but LLVM takes
+        # many minutes over a kernel that holds the tree's loop and a large model together.
+        squares = jnp.sort(jnp.append(scores**2, 0.0))
+        height = problem.loss(values, theta, jnp) + squares.sum() / 2
         return jnp.where(is_valid & problem.is_allowed(values), height, jnp.inf)
 
     def _transition(self, observed: Any, *inputs: Array) -> tuple[Array, ...]:
@@ -96,7 +99,7 @@ class Kernel:
         return dict(zip(FIELDS, map(np.asarray, self._compiled(*arrays)), strict=True))
 
     def start(self, scores: Scores) -> dict[str, np.ndarray]:
-        """The potential and gradient, by one step of no length from a great height: that needs no new program."""
+        """The potential and gradient, with no second program: a step of no length from a great height."""
         zeros, key = np.zeros_like(scores), np.zeros(2, np.uint32)
         return self._step(scores, zeros, 1e300, zeros, np.eye(len(scores)), 0.0, 1, key)
 

@@ -1,7 +1,8 @@
 """Priors, as a map from independent standard normals.
 
 Each normal score goes through its parameter's quantile function, given the parameters before it. In those
-coordinates every prior, however truncated or dependent, is the same round bell, and every method works in them.
+coordinates every prior, however truncated or dependent, is the same round bell, and every method works in
+them.
 """
 
 from __future__ import annotations
@@ -68,8 +69,8 @@ class Conditional:
         self.args = [stacked(each) for each in zip(*(prior.args for prior in priors), strict=True)]
         self.low = None if first.low is None else stacked(prior.low for prior in priors)
         self.high = None if first.high is None else stacked(prior.high for prior in priors)
-        self._below, from_low = (0.0, 1.0) if self.low is None else self._tails(self.low)
-        to_high, self._above = (1.0, 0.0) if self.high is None else self._tails(self.high)
+        self._below, from_low = self._tails(self.low, 0.0)
+        to_high, self._above = self._tails(self.high, 1.0)
         self.mass = xp.where(self._below < 0.5, to_high - self._below, from_low - self._above)
         self.is_valid = self.mass > 0
         for name, arg in zip(PRIORS[first.family], self.args, strict=True):
@@ -78,7 +79,9 @@ class Conditional:
         if "Uniform" in first.family:
             self.is_valid = self.is_valid & (self.args[0] <= self.args[1])
 
-    def _tails(self, x: Any) -> list[Any]:
+    def _tails(self, x: Any, otherwise: float = 0.0) -> list[Any]:
+        if x is None:
+            return [otherwise, 1 - otherwise]
         return [self._family.tail(self._xp, x, sign, *self.args) for sign in (1.0, -1.0)]
 
     def value(self, score: Any) -> Any:

@@ -70,7 +70,10 @@ class Problem:
     def simulate(
         self, thetas: Thetas, rng: np.random.Generator | None = None, progress: Progress | None = None
     ) -> Values:
-        """Runs each draw, and counts it. A failed run gives NaN. `rng` gives each run its own random numbers."""
+        """Runs each draw, and counts it.
+
+        A failed run gives NaN. `rng` gives each run its own random numbers.
+        """
         values = np.full((len(thetas), len(self.reader.windows)), np.nan)
         valid = np.flatnonzero(np.isfinite(thetas).all(1))
         step = _FEW if self.smooth else len(thetas) + 1

@@ -77,8 +77,8 @@ def fit_rejection(job: Job) -> Sample:
         count = kmeans_count(distances, state["scores"])
     elif tolerance is not None and distances[0] > tolerance:
         faults.append(
-            f"No draw came within the tolerance of {tolerance:g}, so these are merely the nearest {count}, from "
-            f"{distances[0]:.4g} up. Raise `--tolerance` or `--simulations`, or use `--method smc-abc`."
+            f"No draw came within the tolerance of {tolerance:g}, so these are merely the nearest {count}, "
+            f"from {distances[0]:.4g} up. Raise `--tolerance` or `--simulations`, or use `--method smc-abc`."
         )
     elif tolerance is not None:
         count = int(np.sum(distances <= tolerance))

@@ -12,10 +12,23 @@ from hbvdsl.diagnostics import HbvError, error, suggest
 DEFAULTS: dict[str, dict[str, Any]] = {
     "map": {"objective": "likelihood", "starts": 4},
     "laplace": {"objective": "likelihood", "starts": 4, "draws": 1000},
-    "nuts": {"objective": "likelihood", "starts": 4, "draws": 500, "chains": 4, "warmup": 200, "target_accept": 0.8},
+    "nuts": {
+        "objective": "likelihood",
+        "starts": 4,
+        "draws": 500,
+        "chains": 4,
+        "warmup": 200,
+        "target_accept": 0.8,
+    },
     "smc-abc": {"objective": "distance", "particles": 1000, "tolerance": None, "simulations": 100_000},
-    "rejection": {"objective": "distance", "simulations": 10_000, "keep": None, "tolerance": None, "kmeans": False},
-}  # fmt: skip
+    "rejection": {
+        "objective": "distance",
+        "simulations": 10_000,
+        "keep": None,
+        "tolerance": None,
+        "kmeans": False,
+    },
+}
 _WHOLE_NUMBERS = {
     "seed": (0, 2**32 - 1),
     "starts": (1, 200),
@@ -73,7 +86,9 @@ def _checked(name: str, value: Any) -> Any:
         return value
     if name == "kmeans":
         return bool(value)
-    number = float(value) if isinstance(value, numbers.Real) and abs(value) < 1e300 else math.nan
+    number = (
+        float(value) if isinstance(value, numbers.Real) and value < 1e300 and -value < 1e300 else math.nan
+    )
     if name in _WHOLE_NUMBERS:
         low, high = _WHOLE_NUMBERS[name]
         if not (low <= number <= high and number % 1 == 0):

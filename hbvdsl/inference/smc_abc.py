@@ -1,7 +1,7 @@
 """The method `smc-abc`: sequential Monte Carlo with Metropolis-Hastings moves, so all weights stay equal.
 
-Each generation lowers the tolerance to the median distance, copies the survivors, and moves the copies until they
-have parted from their originals.
+Each generation lowers the tolerance to the median distance, copies the survivors, and moves the copies until
+they have parted from their originals.
 """
 
 from __future__ import annotations
@@ -111,7 +111,7 @@ def _generation(job: Job, state: State, tolerance: float, *, is_last: bool, adva
 
 
 def _is_time_to_stop(job: Job, path: np.ndarray) -> bool:
-    """Whether to give up on a lower tolerance, while there is still the budget to spread the particles out."""
+    """Whether to give up on a lower tolerance, while the budget can still spread the particles out."""
     if len(path) < 2:
         return False
     is_stuck = len(path) > 3 and path[-1, 0] == path[-4, 0]
@@ -121,7 +121,7 @@ def _is_time_to_stop(job: Job, path: np.ndarray) -> bool:
 
 
 def fit_smc_abc(job: Job) -> Sample:
-    problem, settings = job.problem, job.settings
+    settings = job.settings
     first, prior_runs = _first_population(job)
     state = job.checkpoint.get("population") or first
     while not state["is_over"]:
@@ -137,8 +137,8 @@ def fit_smc_abc(job: Job) -> Sample:
     reached, distinct, faults, cautions = float(path[-1, 0]), int(path[-1, 3]), [], []
     if settings["tolerance"] is not None and reached > settings["tolerance"]:
         faults.append(
-            f"The tolerance fell only to {reached:.4g}, not to {settings['tolerance']:g}, and the nearest draw is "
-            f"at {state['distances'].min():.4g}. Raise `--simulations` or `--tolerance`."
+            f"The tolerance fell only to {reached:.4g}, not to {settings['tolerance']:g}, and the nearest "
+            f"draw is at {state['distances'].min():.4g}. Raise `--simulations` or `--tolerance`."
         )
     elif (
         reached > (goal := _goal(job, state)) * 1.1
@@ -148,8 +148,9 @@ def fit_smc_abc(job: Job) -> Sample:
         faults.append("The budget ran out while the tolerance was still falling. Raise `--simulations`.")
     if distinct < settings["particles"] / 2 or np.mean(path[-3:, 4]) > 0.9:
         faults.append(
-            f"The particles have almost stopped moving, and {distinct:,} of {settings['particles']:,} are distinct, "
-            "so the intervals may be too narrow. Raise `--simulations`, `--particles` or `--tolerance`."
+            f"The particles have almost stopped moving, and {distinct:,} of {settings['particles']:,} are "
+            "distinct, so the intervals may be too narrow. Raise `--simulations`, `--particles` or "
+            "`--tolerance`."
         )
     if settings["tolerance"] is None:
         cautions.append(

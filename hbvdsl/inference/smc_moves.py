@@ -13,7 +13,10 @@ _FOLDS = 5
 
 
 def _bell(scores: Scores) -> tuple[Scores, Float[np.ndarray, "fitted fitted"]]:
-    """The centre and scale of a normal. Directions that cannot be told from the prior's share one variance."""
+    """The centre and scale of a normal.
+
+    Directions that cannot be told from the prior's share one variance.
+    """
     count, size = scores.shape
     if count < 3:
         return np.zeros(size), np.eye(size)

@@ -43,8 +43,9 @@ def _cautions(job: Job, sample: Sample, fit: dict[str, Any]) -> list[str]:
         0.85 * rows, 0.95 * rows - 3 * math.sqrt(0.0475 * rows)
     ):
         cautions.append(
-            f"The 95% predictive intervals cover only {covered:,} of {rows:,} rows, so the model and the data "
-            "disagree and the posterior is too sure. Look at the worst rows, or give the likelihood a wider spread."
+            f"The 95% predictive intervals cover only {covered:,} of {rows:,} rows, so the model and the "
+            "data disagree and the posterior is too sure. Look at the worst rows, or give the likelihood a "
+            "wider spread."
         )
     far = np.abs(np.median(sample.scores, (0, 1))) > 3
     if far.any():
@@ -64,8 +65,8 @@ def _cautions(job: Job, sample: Sample, fit: dict[str, Any]) -> list[str]:
         )
     if problem.smooth and problem.prior.discrete:
         cautions.append(
-            f"The discrete prior of {_listed(problem.prior.discrete)} was relaxed: this method takes any value "
-            "between its limits, not only whole numbers."
+            f"The discrete prior of {_listed(problem.prior.discrete)} was relaxed: this method takes any "
+            "value between its limits, not only whole numbers."
         )
     return cautions
 

@@ -89,9 +89,10 @@ def fit_summary_text(summary: Summary) -> str:
     heads, rows = _parameter_table(summary)
     table = [["parameter", *heads], *([name, *cells] for name, cells in rows.items())]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    method = _METHODS[summary["method"]]
     verdict = "Fitted" if summary["converged"] else "NOT CONVERGED: do not use this fit of"
     lines = [
-        f"{verdict} {summary['model']} by {_METHODS[summary['method']]}, in {number(summary['seconds'], 2)} s.",
+        f"{verdict} {summary['model']} by {method}, in {number(summary['seconds'], 2)} s.",
         *(f"Note: {caution}" for caution in summary["cautions"]),
         "",
         *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table),
@@ -112,7 +113,8 @@ def fit_summary_text(summary: Summary) -> str:
         lines.append("not informed by the data: " + ", ".join(summary["uninformed"]))
     lines.append("rows that fit worst:")
     lines += [
-        f"  {row['place']}  {row['outcome']} is {number(row['observed'])}, and the model gives {number(row['predicted'])}"
+        f"  {row['place']}  {row['outcome']} is {number(row['observed'])}, "
+        f"and the model gives {number(row['predicted'])}"
         for row in summary["worst_rows"][:_WORST_IN_TERMINAL]
     ]
     return "\n".join(lines)

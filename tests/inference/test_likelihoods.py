@@ -7,7 +7,8 @@ import hbvdsl
 from hbvdsl.inference import checks, convergence
 from hbvdsl.inference.likelihoods import FAMILIES
 
-# The arguments, SciPy's distribution when the model gives 0.3, and the factor from a row's value to its count.
+# The arguments, SciPy's distribution when the model gives 0.3, and the factor from a row's value to
+# its count.
 CASES = {
     "Binomial": ((40,), stats.binom(40, 0.3), 40),
     "BetaBinomial": ((40, 0.1), stats.betabinom(40, 2.7, 6.3), 40),

@@ -38,7 +38,9 @@ def test_quantiles_and_densities_match_scipy_and_numpyro(write, text, shares):
     scores = np.linspace(-3, 2, 11)[:, None]
     x = prior.thetas(scores, base)
     mass = shares[1] - shares[0]
-    np.testing.assert_allclose(x, reference.ppf(shares[0] + mass * stats.norm.cdf(scores)), rtol=1e-8, atol=1e-14)
+    np.testing.assert_allclose(
+        x, reference.ppf(shares[0] + mass * stats.norm.cdf(scores)), rtol=1e-8, atol=1e-14
+    )
     np.testing.assert_allclose(prior.scores(x), scores, atol=1e-6)
     np.testing.assert_allclose(prior.log_densities(x), numpyros().log_prob(x) - np.log(mass), atol=1e-6)
 
