@@ -67,6 +67,7 @@ def fit(
     seed: Annotated[int | None, typer.Option(help="The seed for random numbers (0).")] = None,
     device: options.Device = None,
     scheduler: options.Scheduler = None,
+    engine: options.Engine = None,
     solver: options.Solver = None,
     solver_tolerance: options.SolverTolerance = None,
 ) -> None:
@@ -77,6 +78,7 @@ def fit(
         settings=settings,
         scenario=scenario,
         device=device,
+        engine=engine,
         solver=solver,
         solver_tolerance=solver_tolerance,
     )

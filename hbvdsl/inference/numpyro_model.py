@@ -12,6 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from hbvdsl.diagnostics import error
+from hbvdsl.inference.arrays import apart_from_loops
 from hbvdsl.inference.priors import Conditional, continuous
 from hbvdsl.inference.problem import Problem
 from hbvdsl.ir import build
@@ -44,8 +45,7 @@ def numpyro_model(model: Model) -> Callable[[], None]:
         theta: Any = jnp.array(list(known.values()))
         values: Any = problem.reader(theta).values
         numpyro.deterministic(".predicted", problem.predicted(values))
-        numpyro.factor(
-            ".data", jnp.where(problem.is_allowed(values), -problem.loss(values, theta, jnp), -jnp.inf)
-        )
+        loss = apart_from_loops(problem.loss(values, theta, jnp))
+        numpyro.factor(".data", jnp.where(problem.is_allowed(values), -loss, -jnp.inf))
 
     return sampled

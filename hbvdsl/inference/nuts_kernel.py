@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.infer import hmc_util
 
+from hbvdsl.inference.arrays import apart_from_loops
 from hbvdsl.inference.gauss_newton import Matrix
 from hbvdsl.inference.priors import Scores
 from hbvdsl.inference.problem import Problem
@@ -65,10 +66,7 @@ class Kernel:
         is_valid = jnp.isfinite(theta).all()
         theta = jnp.where(is_valid, theta, problem.base)
         values: Any = problem.reader(theta).values
-        # XLA compiles a loop as one kernel unless it holds a sort. That suits the solver, but LLVM takes
-        # many minutes over a kernel that holds the tree's loop and a large model together.
-        squares = jnp.sort(jnp.append(scores**2, 0.0))
-        height = problem.loss(values, theta, jnp) + squares.sum() / 2
+        height = problem.loss(values, theta, jnp) + apart_from_loops(scores @ scores / 2)
         return jnp.where(is_valid & problem.is_allowed(values), height, jnp.inf)
 
     def _transition(self, observed: Any, *inputs: Array) -> tuple[Array, ...]:

@@ -22,6 +22,7 @@ _CHANGES = {
     "data_hashes": "the data have",
     "fixed": "the values given by `--set` have",
     "scenario": "the scenario has",
+    "engine": "the engine has",
     "solver": "the solver's settings have",
     "values_hash": "the starting values have",
 }
@@ -37,13 +38,14 @@ def inputs_of(model: Model, guesses: np.ndarray) -> dict[str, Any]:
             named[f"{name} ({len(named) + 1})" if name in named else name] = digest
         return named
 
-    accuracy = model.accuracy
+    accuracy, engine = model.accuracy, model.program.engine
     values = " ".join(f"{value:.12g}" for value in guesses.ravel())
     return {
         "spec_hashes": by_name(model.program.spec_files),
         "data_hashes": by_name(model.program.data_files),
         "fixed": dict(model.fixed),
         "scenario": model.program.scenario,
+        "engine": ", ".join([engine.name, *(f"{name} {value}" for name, value in engine.options.items())]),
         "solver": {"name": accuracy.solver, "tolerance": accuracy.tolerance, "steps": accuracy.max_steps},
         "values_hash": hashlib.sha256(values.encode()).hexdigest(),
     }
@@ -65,8 +67,8 @@ def _check_unchanged(
                 files = f" ({', '.join(sorted(changed))})"
             raise error("E0811", f"cannot resume the fit in `{folder}`: {what} changed{files}", hint=hint)
     for name, value in given.items():
-        if value is not None and value is not False and value != settings.get(name):
-            was = "not given" if settings.get(name) is None else settings[name]
+        if name in settings and value is not None and value is not False and value != settings[name]:
+            was = "not given" if settings[name] is None else settings[name]
             raise error(
                 "E0811", f"cannot resume the fit in `{folder}`: its {flag(name)} was {was}", hint=hint
             )
@@ -89,6 +91,7 @@ def begin(
         checkpoint = Checkpoint.read(path)
         if not all(isinstance(checkpoint.header.get(key), dict) for key in ("inputs", "settings")):
             raise error("E0811", "this checkpoint is not from a fit", Span(str(path)))
+        settle(checkpoint.header["settings"])
         _check_unchanged(folder, checkpoint.header["inputs"], checkpoint.header["settings"], inputs, given)
         return checkpoint
     if resume and (folder / "summary.json").exists():

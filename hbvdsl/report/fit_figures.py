@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,8 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from hbvdsl.ir.program import Observation, Program
+from hbvdsl.ir.axes import DAYS_IN
+from hbvdsl.ir.program import Clock, Observation, Program
 from hbvdsl.report.figures import COLOURS, INK, MUTED, new_figure
 
 Intervals = Float[np.ndarray, "3 row"]
@@ -19,10 +21,19 @@ _MOST_LABELS = 12
 _COLUMNS = 5
 
 
+def _time_text(clock: Clock, time: float) -> str:
+    if not clock.start_date or not clock.unit:
+        return f"{time:g}"
+    return str(
+        np.datetime64(clock.start_date) + math.floor((time - clock.start) * DAYS_IN[clock.unit] + 1e-6)
+    )
+
+
 def _places(program: Program, row: Observation) -> dict[str, tuple[float | None, str]]:
     """Where a row lies in time and on each axis that it narrows: a number if it has one, and a label."""
     window = row.window
-    period = f"{window.end:g}" if window.closed else f"{window.start:g}–{window.end:g}"
+    ends = [window.end] if window.closed else [window.start, window.end]
+    period = "–".join(_time_text(program.clock, time) for time in ends)
     places: dict[str, tuple[float | None, str]] = {
         "time": (window.end if window.closed else (window.start + window.end) / 2, period)
     }
@@ -95,8 +106,19 @@ def outcome_figure(
     ):
         axes.set_yscale("log")
         axes.yaxis.set_minor_locator(NullLocator())
-    axes.set_xlabel(f"time ({program.clock.unit}s)" if name == "time" and program.clock.unit else name)
+    if name == "time":
+        _label_time(axes, program.clock)
+    else:
+        axes.set_xlabel(name)
     return figure
+
+
+def _label_time(axes: Any, clock: Clock) -> None:
+    if clock.start_date:
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+        axes.xaxis.set_major_formatter(lambda time, _: _time_text(clock, time))
+    else:
+        axes.set_xlabel(f"time ({clock.unit}s)" if clock.unit else "time")
 
 
 def predictive_figure(observed: Float[np.ndarray, " row"], prior: Intervals, posterior: Intervals) -> Figure:

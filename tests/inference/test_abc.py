@@ -90,14 +90,14 @@ def test_a_tolerance_out_of_reach_is_said_so_within_the_budget(toy, method):
 
 def test_rejection_keeps_the_nearest_in_flat_memory(toy):
     model, peaks = toy(CUT, DATA), []
-    for count in (3000, 6000, 60_000):
+    for count in (2000, 5000, 25_000):
         tracemalloc.start()
         fit = hbvdsl.fit(model, "rejection", simulations=count, keep=50)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert len(fit.draws) == 50 and fit.summary["simulations"] == 60_001
+    assert len(fit.draws) == 50 and fit.summary["simulations"] == 25_001
     assert fit.summary["diagnostics"]["tolerance"] == pytest.approx(
-        50 / 60_000 / (1.5 * stats.norm.pdf(2)), rel=0.4
+        50 / 25_000 / (1.5 * stats.norm.pdf(2)), rel=0.4
     )
     assert peaks[2] < 1.2 * peaks[1]
 

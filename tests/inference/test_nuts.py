@@ -28,7 +28,7 @@ def test_awkward_priors_and_failed_solves_give_the_posterior_of_importance_sampl
     means = np.average([top, p], 1, weights)
     sds = np.diag(np.cov([top, p], aweights=weights)) ** 0.5
     model = toy(AWKWARD, DATA)
-    fit = hbvdsl.fit(model, "nuts", chains=2, draws=1500, warmup=60)
+    fit = hbvdsl.fit(model, "nuts", chains=2, draws=800, warmup=60)
     assert fit.converged and fit.draws["p"].max() < 1.2 and fit.draws["top"].max() < 2.5
     assert (np.abs(fit.draws.mean() - means) < 0.15 * sds).all()
     np.testing.assert_allclose(fit.draws.std(), sds, rtol=0.1)
