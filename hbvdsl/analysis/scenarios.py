@@ -138,8 +138,9 @@ def _parameter_values(
     for name, change in changes.items():
         was_used = name in plain.used
         node = plain.find(change.name_word, ["param", "let", "table"], "a parameter, definition or table")
-        value = node.kind == "param" and plain.attempt(expressions.named, plain, change.name_word, Context())
-        if value is not build.param(name):
+        if node.kind != "param" or plain.attempt(
+            expressions.named, plain, change.name_word, Context()
+        ) is not build.param(name):
             trial.overrides[name] = (change.parts[1], swept)
         if not was_used:
             plain.used.discard(name)

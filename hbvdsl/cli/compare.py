@@ -33,6 +33,8 @@ def compare(
     elasticities: Annotated[bool, typer.Option("--elasticities", help="Also take gradients.")] = False,
     seed: options.Seed = 0,
     device: options.Device = None,
+    scheduler: options.Scheduler = None,
+    engine: options.Engine = None,
     solver: options.Solver = None,
     solver_tolerance: options.SolverTolerance = None,
 ) -> None:
@@ -42,12 +44,19 @@ def compare(
     check_writable(out, folder=True)
     pair = economics.ranges(two_way, "--two-way")
     model = options.open_model(
-        spec, data=data, settings=settings, device=device, solver=solver, solver_tolerance=solver_tolerance
+        spec,
+        data=data,
+        settings=settings,
+        device=device,
+        engine=engine,
+        solver=solver,
+        solver_tolerance=solver_tolerance,
     )
 
     from hbvdsl.economics import sensitivity
     from hbvdsl.economics.comparison import run_study
     from hbvdsl.economics.study import study_of
+    from hbvdsl.execution.cluster import use_scheduler
     from hbvdsl.report.comparison import main_table
 
     study = study_of(model, params, economics.listed(scenario), reference, draws, health, threshold, seed)
@@ -55,13 +64,16 @@ def compare(
         sensitivity.two_way_ranges(study, pair)
     if one_way or elasticities:
         sensitivity.check_priced(study)
-    with console.progress("Simulating", len(study.draws.labels) * len(study.scenarios)) as advance:
+    with (
+        use_scheduler(scheduler),
+        console.progress("Simulating", len(study.draws.labels) * len(study.scenarios)) as advance,
+    ):
         results = run_study(study, economics.listed(project), seed, advance)
     if one_way is None:
         one_way = bool(study.costs or study.health) and not results.is_random
     extras = {}
     try:
-        with console.progress("Varying parameters") as advance:
+        with use_scheduler(scheduler), console.progress("Varying parameters") as advance:
             if one_way:
                 extras["one_way"] = results.one_way(progress=advance)
             if pair:

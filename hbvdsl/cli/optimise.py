@@ -31,6 +31,8 @@ def optimise(
     starts: Annotated[int, typer.Option(help="How many points to climb from.")] = 3,
     seed: options.Seed = 0,
     device: options.Device = None,
+    scheduler: options.Scheduler = None,
+    engine: options.Engine = None,
     solver: options.Solver = None,
     solver_tolerance: options.SolverTolerance = None,
 ) -> None:
@@ -40,13 +42,20 @@ def optimise(
     check_writable(out, folder=True)
     ranges = economics.ranges(vary, "--vary")
     model = options.open_model(
-        spec, data=data, settings=settings, device=device, solver=solver, solver_tolerance=solver_tolerance
+        spec,
+        data=data,
+        settings=settings,
+        device=device,
+        engine=engine,
+        solver=solver,
+        solver_tolerance=solver_tolerance,
     )
 
     from hbvdsl.economics.optimise import optimise as search
+    from hbvdsl.execution.cluster import use_scheduler
     from hbvdsl.report.page import number
 
-    with console.progress("Searching") as advance:
+    with use_scheduler(scheduler), console.progress("Searching") as advance:
         optimum = search(
             model,
             ranges,

@@ -36,7 +36,7 @@ def compare(
 ) -> Comparison:
     """Every output over the horizon, for each draw and scenario.
 
-    `draws` asks for that many draws: rows of `params`, with every other parameter that has a prior drawn from it.
+    `draws` asks for that many rows of `params`, with each other parameter drawn from its prior if it has one.
     `project` names the outputs to follow over time. `progress` is told how many more runs are done.
     """
     study = study_of(model, params, scenarios, reference, draws, health, threshold, seed)
@@ -64,7 +64,7 @@ def run_study(
         raise error("E1003", message, hint="ask for fewer draws, scenarios or projected outputs")
     runner = Runner(study.model, list(study.scenarios.values()), ledger.windows, study.draws.thetas, seed)
     runs = runner.read(runner.settled(study.draws.thetas), progress)
-    return Comparison(study, runner, ledger, runs.values, _usable(study, ledger, runs))
+    return Comparison(study, runner, ledger, runs, _usable(study, ledger, runs))
 
 
 def _usable(study: Study, ledger: Ledger, runs: Runs) -> Bool[np.ndarray, " draw"]:

@@ -35,7 +35,7 @@ def verdict(cost: float, health: float) -> str:
 
 
 def ratio(cost: Values, health: Values) -> Values:
-    """The ICER, where money buys health or health is given up for money. Elsewhere a ratio would mislead."""
+    """The ICER, where money is traded for health. Elsewhere a ratio would mislead."""
     meaningful = ((health > 0) & (cost >= 0)) | ((health < 0) & (cost < 0))
     return np.where(meaningful, cost / np.where(meaningful, health, 1.0), np.nan)
 
@@ -43,7 +43,7 @@ def ratio(cost: Values, health: Values) -> Values:
 def ratio_quantiles(
     cost: Float[np.ndarray, " draw"], health: Float[np.ndarray, " draw"], shares: list[float]
 ) -> list[float]:
-    """Quantiles of the ICER over draws. Cost-saving draws rank lowest, as -inf, and dominated ones highest, as inf.
+    """Quantiles of the ICER over draws. Cost-saving draws rank as -inf, and dominated ones as inf.
 
     They are NaN if ratios cannot be ranked, because some draws buy health and others sell it, or are ties.
     """
@@ -66,7 +66,7 @@ class Standing:
 
 
 def frontier(cost: Float[np.ndarray, " scenario"], health: Float[np.ndarray, " scenario"]) -> list[Standing]:
-    """Each scenario's standing. Of those that tie, the first stands for all. One on the frontier's line stays."""
+    """Of scenarios that tie, the first stands for all. One that lies on the frontier's line stays."""
     more_cost, more_health = difference(cost[:, None], cost), difference(health[:, None], health)
     standings: dict[int, Standing] = {}
     for i in range(len(cost)):

@@ -1,4 +1,4 @@
-"""Runs that share their history: the past is solved once for each distinct past, and the future for every run."""
+"""Runs that share their history: each distinct past is solved once, and the future for every run."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ def past_inputs(history: History, thetas: Thetas) -> Float[np.ndarray, "run inpu
 
 
 def fork_time(runs: Mapping[Program, Thetas]) -> float | None:
-    """The time, up to the horizon's start, at which splitting the runs leaves least to solve. None if none helps."""
+    """The time, up to the horizon's start, at which a split leaves least to solve. None if none helps."""
     first = next(iter(runs))
     start, latest, end = first.clock.start, first.economics.start, first.economics.end
     if first.engine.name != "ode" or latest <= start:

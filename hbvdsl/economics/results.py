@@ -17,7 +17,7 @@ from hbvdsl.diagnostics import error, suggest
 from hbvdsl.economics import decision, sensitivity
 from hbvdsl.economics.correlation import partial_rank_correlations
 from hbvdsl.economics.ledger import Ledger
-from hbvdsl.economics.runs import Runner
+from hbvdsl.economics.runs import Runner, Runs
 from hbvdsl.economics.sensitivity import TAILS, Totals, Varied
 from hbvdsl.economics.study import Study, checked_threshold
 from hbvdsl.execution.batches import Progress
@@ -40,7 +40,7 @@ class Comparison:
     study: Study
     _runner: Runner
     _ledger: Ledger
-    _values: Float[np.ndarray, "draw scenario window"]
+    _runs: Runs
     usable: Bool[np.ndarray, " draw"]
 
     @property
@@ -64,15 +64,23 @@ class Comparison:
     @property
     def totals(self) -> xr.Dataset:
         """Every output over the horizon, by draw and scenario. Costs and health are discounted."""
-        totals = self._ledger.totals(self._values)
+        totals = self._ledger.totals(self._runs.values)
         if len(self.study.costs) > 1:
             totals.setdefault(TOTAL_COST, sensitivity.cost_and_health(self.study, totals)[0])
         return xr.Dataset({name: (("draw", "scenario"), each) for name, each in totals.items()}, self._labels)
 
     @property
+    def monte_carlo_errors(self) -> xr.Dataset | None:
+        """The standard errors of the totals, from an engine that follows individuals."""
+        if self._runs.errors is None:
+            return None
+        errors = self._ledger.totals(self._runs.errors)
+        return xr.Dataset({name: (("draw", "scenario"), each) for name, each in errors.items()}, self._labels)
+
+    @property
     def projections(self) -> xr.Dataset:
         """Undiscounted outputs in each period, by draw, scenario and the `time` at which the period ends."""
-        series = self._ledger.projections(self._values)
+        series = self._ledger.projections(self._runs.values)
         return xr.Dataset(
             {name: (("draw", "scenario", "time"), each) for name, each in series.items()},
             {**self._labels, "time": self._ledger.periods[1:]},
@@ -91,7 +99,7 @@ class Comparison:
         return pd.DataFrame(rows, columns=["scenario", "reference", "name", *_SUMMARY])
 
     def icer(self) -> pd.DataFrame:
-        """The frontier, from mean costs and health, cheapest first. Increments are from the scenario in `versus`."""
+        """The frontier, from mean costs and health, cheapest first. Increments are from `versus`."""
         cost, health = (each.mean(0) for each in self.cost_and_health())
         rows = []
         for i, standing in enumerate(decision.frontier(cost, health)):
@@ -125,7 +133,7 @@ class Comparison:
         return pd.DataFrame([rows[i] for i in np.lexsort((-health, cost))], columns=columns)
 
     def pairwise(self) -> pd.DataFrame:
-        """Each scenario against the reference. Over draws, an ICER of -inf is cost-saving, and inf is dominated."""
+        """Each scenario against the reference. An ICER of -inf is cost-saving, and inf is dominated."""
         totals = self.cost_and_health()
         cost, health = map(self.extra, totals)
         rows = []
@@ -134,10 +142,10 @@ class Comparison:
             row = [scenario, self.reference, *means, float(decision.ratio(*means)), decision.verdict(*means)]
             row += decision.ratio_quantiles(cost[:, i], health[:, i], _SHARES)
             if self.threshold is not None:
-                pair = (each[:, [i, self.scenarios.index(self.reference)]] for each in totals)
+                pair = [i, self.scenarios.index(self.reference)]
                 row += [
                     *summarised(self.threshold * health[:, i] - cost[:, i]),
-                    decision.best_shares(*pair, self.threshold)[:, 0].mean(),
+                    decision.best_shares(totals[0][:, pair], totals[1][:, pair], self.threshold)[:, 0].mean(),
                 ]
             rows += [row] if scenario != self.reference else []
         columns = ["scenario", "reference", "incremental_cost", "health_gained", "icer", "status"]
@@ -151,7 +159,7 @@ class Comparison:
         return pd.DataFrame(rows, columns=columns)
 
     def acceptability(self, thresholds: Sequence[float] | None = None) -> pd.DataFrame:
-        """The share of draws in which each scenario has the greatest net benefit, and which has it on average."""
+        """The share of draws in which each scenario has most net benefit, and which has most on average."""
         cost, health = self.cost_and_health()
         rows = []
         for threshold in self._thresholds(thresholds):
@@ -167,8 +175,8 @@ class Comparison:
         return pd.DataFrame(rows, columns=["threshold", "evpi"])
 
     def budget(self) -> pd.DataFrame:
-        """Undiscounted spending beyond the reference's, by year and category. `spending` is the mean outlay itself."""
-        spending = self._ledger.spending(self._values)[self.usable]
+        """Undiscounted mean `spending` by year and category, and its `impact` beyond the reference's."""
+        spending = self._ledger.spending(self._runs.values)[self.usable]
         spending = np.concatenate([spending, spending.sum(2, keepdims=True)], axis=2)
         categories = [*self.study.costs, ALL_CATEGORIES] if self.study.costs else []
         means, impact, years = spending.mean(0), summarised(self.extra(spending)), self._ledger.years
@@ -182,7 +190,7 @@ class Comparison:
         return pd.DataFrame(rows, columns=[*columns, *(f"impact_{name}" for name in _SUMMARY[1:])])
 
     def correlations(self) -> pd.DataFrame:
-        """Partial rank correlations, with p-values, between the parameters that vary and each scenario's results."""
+        """Partial rank correlations, with p-values, of each scenario's results with each parameter."""
         study, thetas = self.study, self.study.draws.thetas[self.usable]
         varies = np.ptp(thetas, axis=0) > 0
         names = [name for name, keep in zip(study.program.parameters, varies, strict=True) if keep]
@@ -216,7 +224,7 @@ class Comparison:
         return sensitivity.two_way(self.study, self._runner, parameters, points, progress)
 
     def elasticities(self, *, progress: Progress | None = None) -> pd.DataFrame:
-        """The percentage change in each result for a 1% rise in each parameter, from gradients at the medians."""
+        """The percentage change in each result for a 1% rise in each parameter, from its median."""
         return sensitivity.elasticities(self.study, progress)
 
     def save(
@@ -227,7 +235,7 @@ class Comparison:
         two_way: pd.DataFrame | None = None,
         elasticities: pd.DataFrame | None = None,
     ) -> None:
-        """Writes the tables, the figures and `report.html`, with any of the results of those three methods."""
+        """Writes the tables, figures and `report.html`, with any results of those three methods."""
         from hbvdsl.report.comparison import write_folder
 
         write_folder(
@@ -262,7 +270,7 @@ class Comparison:
         if complete and not (self.study.costs and self.study.health):
             lacking = "`cost`" if not self.study.costs else "`benefit` or `burden`"
             raise error("E1004", f"this needs both costs and health, and the spec has no {lacking}")
-        cost, health = sensitivity.cost_and_health(self.study, self._ledger.totals(self._values))
+        cost, health = sensitivity.cost_and_health(self.study, self._ledger.totals(self._runs.values))
         return cost[self.usable], health[self.usable]
 
     def _thresholds(self, given: Sequence[float] | None) -> list[float]:

@@ -1,4 +1,4 @@
-"""Runs scenarios on the same draws, compiling each distinct program once and solving each distinct run once."""
+"""Runs scenarios on the same draws. Each distinct program is compiled once, and each run solved once."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from hbvdsl.execution.batches import Batched, Progress
 from hbvdsl.ir.program import Program
 from hbvdsl.ir.windows import Window
 from hbvdsl.model import Model
-from hbvdsl.reader import Reader, in_scenario, keys_for, state_count
+from hbvdsl.reader import Reader, Readings, in_scenario, keys_for, state_count
 
 Rows = Float[np.ndarray, "draw scenario parameter"]
 
@@ -40,6 +40,7 @@ class Runs:
 
     values: Float[np.ndarray, "draw scenario window"]
     failures: dict[tuple[int, int], Diagnostic]
+    errors: Float[np.ndarray, "draw scenario window"] | None
 
 
 def _with_gradient(run: Callable[..., Reading], weights: Array, theta: Array, start: Array) -> Any:
@@ -124,24 +125,26 @@ class Runner:
         return np.stack([jax.vmap(functools.partial(in_scenario, p))(thetas) for p in self.programs], axis=1)
 
     def read(self, rows: Rows, progress: Progress | None = None, *, one_key: bool = False) -> Runs:
-        """A random engine gives each draw a key, which serves every scenario, or with `one_key` every draw too."""
+        """A random engine has one key for all of a draw's scenarios, or with `one_key`, for all draws too."""
+        size = max(_RUNS_AT_ONCE // len(self.programs), 1)
         if self.is_random:
             size = 1 if one_key else len(rows)
-        else:
-            size = max(_RUNS_AT_ONCE // len(self.programs), 1)
         values = np.empty((*rows.shape[:2], len(next(iter(self._windows.values())))))
+        errors: Any = None
         failures: dict[tuple[int, int], Diagnostic] = {}
         for draws in np.array_split(np.arange(len(rows)), -(-len(rows) // size)):
-            starts = self._starts(rows[draws]) if self.fork else {}
+            starts = self._starts(rows[draws]) if self.fork is not None else {}
             for program, group in self._groups.items():
                 for members in [[i] for i in group] if self.is_random else [group]:
-                    found, failed = self._read(
-                        program, _stacked(rows[draws], members), starts.get(program), progress
-                    )
-                    values[np.ix_(draws, members)] = found.reshape(len(draws), len(members), -1)
-                    for i, failure in failed.items():
+                    found = self._read(program, _stacked(rows[draws], members), starts.get(program), progress)
+                    place, shape = (draws[:, None], members), (len(draws), len(members), -1)
+                    values[place] = found.values.reshape(shape)
+                    if found.errors is not None:
+                        errors = np.empty_like(values) if errors is None else errors
+                        errors[place] = found.errors.reshape(shape)
+                    for i, failure in found.failures.items():
                         failures[int(draws[i // len(members)]), members[i % len(members)]] = failure
-        return Runs(values, failures)
+        return Runs(values, failures, errors)
 
     def _whole(self, program: Program) -> _Compiled:
         return self._compiled(program, self._windows[program], self._accuracy, None)
@@ -154,7 +157,7 @@ class Runner:
             sharing.setdefault(history_of(program, self.fork, ranges_of(program, thetas)), {})[program] = (
                 thetas
             )
-        starts = {}
+        starts: dict[Program, _Starts] = {}
         for history, members in sharing.items():
             solved = self._solve(history, np.concatenate(list(members.values())))
             parts = np.split(solved.kinds, np.cumsum([len(thetas) for thetas in members.values()]))
@@ -171,26 +174,36 @@ class Runner:
 
     def _read(
         self, program: Program, thetas: Thetas, starts: _Starts | None, progress: Progress | None
-    ) -> tuple[Float[np.ndarray, "run window"], dict[int, Diagnostic]]:
-        first, kinds = (np.arange(len(thetas)),) * 2 if self.is_random else _distinct(thetas)
+    ) -> Readings:
+        if self.is_random:
+            return self._whole(program).run.read(thetas, self._seed, progress)
+        first, kinds = _distinct(thetas)
         if starts is None:
             whole = self._whole(program).run.read(thetas[first], self._seed, progress)
             values, failures = whole.values, whole.failures
         else:
-            future = self._compiled(program, self._windows[program], self._accuracy, starts.fork)
-            pasts = starts.kinds[first]
-            readings = future.values(thetas[first], np.nan_to_num(starts.states[pasts]), progress=progress)
-            values, failures = np.array(readings.values), future.explain(thetas[first], readings)
-            failures |= {i: starts.failures[past] for i, past in enumerate(pasts) if past in starts.failures}
-            values[list(failures)] = np.nan
-            stiff = [i for i, failure in failures.items() if failure.code == STIFF]
-            if stiff and self._whole(program).run.can_turn_implicit:
-                again = self._whole(program).run.read(thetas[first[stiff]], self._seed)
-                values[stiff] = again.values
-                failures = {i: why for i, why in failures.items() if np.isnan(values[i]).all()}
+            values, failures = self._continue(
+                program, thetas[first], replace(starts, kinds=starts.kinds[first]), progress
+            )
         if progress:
             progress(len(thetas) - len(first))
-        return values[kinds], {run: failures[kind] for run, kind in enumerate(kinds) if kind in failures}
+        failures = {run: failures[kind] for run, kind in enumerate(kinds) if kind in failures}
+        return Readings(values[kinds], list(failures), failures)
+
+    def _continue(
+        self, program: Program, thetas: Thetas, starts: _Starts, progress: Progress | None
+    ) -> tuple[Float[np.ndarray, "run window"], dict[int, Diagnostic]]:
+        future = self._compiled(program, self._windows[program], self._accuracy, starts.fork)
+        readings = future.values(thetas, np.nan_to_num(starts.states[starts.kinds]), progress=progress)
+        values, failures = np.array(readings.values), future.explain(thetas, readings)
+        failures |= {
+            i: starts.failures[past] for i, past in enumerate(starts.kinds) if past in starts.failures
+        }
+        values[list(failures)] = np.nan
+        stiff = [i for i, failure in failures.items() if failure.code == STIFF]
+        if stiff and self._whole(program).run.can_turn_implicit:
+            values[stiff] = self._whole(program).run.read(thetas[stiff], self._seed).values
+        return values, {i: failure for i, failure in failures.items() if np.isnan(values[i]).all()}
 
     def differentiator(
         self, scenario: int, extremes: Float[np.ndarray, "layer run parameter"], varied: Iterable[str]
@@ -206,7 +219,7 @@ class Runner:
             )
         program = next(program for program, group in self._groups.items() if scenario in group)
         thetas, compiled = extremes[0], None
-        if self.fork:
+        if self.fork is not None:
             history = history_of(program, self.fork, ranges_of(program, np.concatenate(extremes)))
             if not history.parameters.intersection(varied):
                 starts = self._solve(history, thetas)

@@ -66,7 +66,7 @@ def ranges_for(study: Study, varied: Varied, *, stated_only: bool = False) -> di
 
 
 def uncertain(study: Study) -> list[str]:
-    """The parameters that have a range, but not those that are fixed, or that scenarios set as a choice of policy."""
+    """The parameters with a range, but not those that are fixed, or that scenarios set as policy."""
     policy = {
         name
         for scenario in study.program.scenarios.values()
@@ -88,7 +88,7 @@ def cost_and_health(study: Study, totals: Mapping[str, Totals]) -> tuple[Totals,
 
 
 def outcomes(study: Study, cost: Totals, health: Totals) -> dict[str, Totals]:
-    """Each scenario's results against the reference, as far as the spec defines them. A lone one's are its own."""
+    """Each scenario's results against the reference, as far as they are defined. A lone one's are its own."""
     if len(study.scenarios) == 1:
         found = {"cost": cost} if study.costs else {}
         return found | ({"health": study.sign * health} if study.health else {})
@@ -130,7 +130,8 @@ def _run(
         where = (
             ", ".join(f"`{name}` = {value:g}" for name, value in points[row].items()) or "median parameters"
         )
-        message = f"some sensitivity runs failed and have no values. With {where} in `{list(study.scenarios)[scenario]}`, {failure.message}"
+        where += f" in `{list(study.scenarios)[scenario]}`"
+        message = f"some sensitivity runs failed and have no values. With {where}, {failure.message}"
         warnings.warn(HbvWarning(replace(failure, code="W1002", message=message)), stacklevel=4)
     return cost_and_health(study, {name: runs.values[..., i] for i, name in enumerate(study.program.outputs)})
 

@@ -1,4 +1,4 @@
-"""What a comparison or an optimisation is about: its scenarios, reference, draws, health measure and threshold."""
+"""The terms of a comparison or an optimisation: scenarios, reference, draws, health measure and threshold."""
 
 from __future__ import annotations
 

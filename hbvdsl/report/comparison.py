@@ -15,12 +15,16 @@ import pandas as pd
 from hbvdsl.data.writing import atomic_write, write_csv
 from hbvdsl.diagnostics import Diagnostic, HbvWarning
 from hbvdsl.economics import decision
+from hbvdsl.economics.ledger import main_outputs
 from hbvdsl.economics.results import ALL_CATEGORIES, Comparison, summarised
 from hbvdsl.report import figures
 from hbvdsl.report.comparison_figures import Figures
 from hbvdsl.report.page import number, render
 
-_TABLES = "totals icer pairwise differences projections budget acceptability value_of_information correlations one_way two_way elasticities"
+_TABLES = (
+    "totals icer pairwise differences projections budget acceptability value_of_information correlations "
+    "monte_carlo_errors one_way two_way elasticities"
+)
 _MOST_SHOWN, _MOST_LINES, _MOST_PROJECTED, _MOST_ROWS, _BUDGET_YEARS = 25, 7, 24, 10, 5
 
 
@@ -54,7 +58,7 @@ def is_priced(results: Comparison) -> bool:
 def main_table(results: Comparison) -> Table:
     """The frontier, or without both costs and health, the totals."""
     if not is_priced(results):
-        return _totals_table(results, list(results.projections)[:6])
+        return _totals_table(results, main_outputs(results.study.program)[:6])
     assert results.study.health
     rows = [
         [
@@ -106,6 +110,10 @@ def tables_of(results: Comparison) -> dict[str, pd.DataFrame]:
         "budget": results.budget(),
         "correlations": results.correlations(),
     }
+    if (errors := results.monte_carlo_errors) is not None:
+        tables["monte_carlo_errors"] = (
+            errors.to_dataarray("name").to_dataframe("error", ["draw", "scenario", "name"]).reset_index()
+        )
     if is_priced(results) and len(results.scenarios) > 1:
         tables["pairwise"] = results.pairwise()
         tables["acceptability"] = results.acceptability()
@@ -256,7 +264,7 @@ class _Report:
                 "evpi": results.value_of_information([results.threshold]).evpi[0],
             }
         names = list(results.totals)
-        main = [name for name in names if name in results.projections or name not in program.outputs]
+        main = [name for name in names if name in main_outputs(program) or name not in program.outputs]
         return {
             "study": self._study,
             "program": program,
@@ -270,6 +278,7 @@ class _Report:
             "frontier": main_table(results) if is_priced(results) else None,
             "pairwise": self._pairwise() if "pairwise" in tables else None,
             "totals": _totals_table(results, main),
+            "errors": self._errors(main) if "monte_carlo_errors" in tables else None,
             "differences": self._differences(main) if "differences" in tables else None,
             "budget": self._budget() if "budget" in tables else None,
             "correlations": self._leading("correlations", "prcc"),
@@ -304,6 +313,14 @@ class _Report:
             for r in self._tables["differences"].itertuples()
         }
         return Table(["scenario", *names], [[s, *(cells[s, name] for name in names)] for s in self._others])
+
+    def _errors(self, names: list[Any]) -> Table:
+        errors = self._tables["monte_carlo_errors"].groupby(["scenario", "name"]).error.median()
+        names = [name for name in names if name in self._study.program.outputs]
+        return Table(
+            ["scenario", *names],
+            [[s, *(number(errors[s, n]) for n in names)] for s in self._results.scenarios],
+        )
 
     def _budget(self) -> Table:
         table = self._tables["budget"]

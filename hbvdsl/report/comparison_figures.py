@@ -187,7 +187,7 @@ class Figures:
             xlabel=self._time, ylabel=f"{'extra ' * (column == 'impact')}spending in the year", title=scenario
         )
         _tidy(axes.yaxis)
-        figure.legend(keys, [key.get_label() for key in keys], loc="outside right upper", fontsize=8)
+        figure.legend(keys, [str(key.get_label()) for key in keys], loc="outside right upper", fontsize=8)
         return figure
 
     def tornado(self, table: pd.DataFrame, scenario: str) -> Figure | None:
