@@ -25,7 +25,11 @@ from hbvdsl.syntax.parser import parse
 from hbvdsl.syntax.tree import Node
 
 SOLVERS = ("fast", "tsit5", "implicit")
-_CYCLIC = {"cycle": None, "correction": ("half_cycle", "none"), "weights": None}
+_CYCLIC: dict[str, tuple[str, ...] | None] = {
+    "cycle": None,
+    "correction": ("half_cycle", "none"),
+    "weights": None,
+}
 # For each engine, its options: the words that one may be, or None for a number.
 OPTIONS: dict[str, dict[str, tuple[str, ...] | None]] = {
     "ode": {"solver": SOLVERS, "tolerance": None, "steps": None},

@@ -30,7 +30,7 @@ People = Float[Array, "*strata"]
 Note = Callable[..., Fault]
 
 # Operations on arrays.
-_MOST_IN_ONE_KERNEL = 30
+_MOST_IN_ONE_KERNEL, _IN_A_SAMPLER = 30, 14
 
 
 class Arithmetic(abc.ABC):
@@ -61,7 +61,10 @@ class CountingRun:
     ) -> None:
         self.program, self.calendar, self.ledger, self.cohorts = program, calendar, ledger, cohorts
         self.plan = Plan(program, calendar, ledger, cohorts)
-        self._is_large = sum(bool(each.axes) for each in walk(self.plan.expressions)) > _MOST_IN_ONE_KERNEL
+        size = sum(bool(each.axes) for each in walk(self.plan.expressions))
+        if program.engine.name == "stochastic":
+            size += _IN_A_SAMPLER * (len(self.plan.stages) + len(self.plan.happenings) + bool(program.ageing))
+        self._is_large = size > _MOST_IN_ONE_KERNEL
 
     def solve(
         self, parameters: Values, initial: Mapping[str, People], arithmetic: Arithmetic, note: Note

@@ -13,7 +13,6 @@ from hbvdsl.engines.cycles.streams import Seeds, branch, code_of, uniform  # iso
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
 Numbers = Float[Array, " cell"]
@@ -35,7 +34,7 @@ def binomial(seeds: Seeds, size: Numbers, chance: Numbers) -> Numbers:
     b = 1.15 + 2.53 * spread
 
     def log_mass(k: Numbers) -> Numbers:
-        at_mode, rest_at_mode, at_k, rest = gammaln(jnp.stack([mode, size - mode, k, size - k]) + 1)
+        at_mode, rest_at_mode, at_k, rest = _log_factorial(jnp.stack([mode, size - mode, k, size - k]))
         return jnp.where(
             k <= size, at_mode + rest_at_mode - at_k - rest + (k - mode) * jnp.log(odds), -jnp.inf
         )
@@ -50,8 +49,20 @@ def poisson(seeds: Seeds, mean: Numbers) -> Numbers:
     few = _inverted(seeds, jnp.where(large, 1.0, jnp.exp(-mean)), lambda k: mean / (k + 1))
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     hat = (-0.059 + 0.02483 * b, b, mean + 0.43, 1.1239 + 1.1328 / (b - 3.4), 0.9277 - 3.6224 / (b - 2))
-    count = _rejected(seeds, few, large, hat, lambda k: k * jnp.log(mean) - mean - gammaln(k + 1))
+    count = _rejected(seeds, few, large, hat, lambda k: k * jnp.log(mean) - mean - _log_factorial(k))
     return jnp.where(jnp.isfinite(mean), count, mean)
+
+
+def _log_factorial(k: Numbers) -> Numbers:
+    """Stirling's series at k + 5, good to 1e-8. It compiles far faster than `gammaln`."""
+    z = k + 5
+    series = (1 / 12 - (1 / 360 - 1 / 1260 / z**2) / z**2) / z
+    return (
+        (z - 0.5) * jnp.log(z)
+        - z
+        + series
+        + jnp.log((2 * jnp.pi) ** 0.5 / ((k + 1) * (k + 2) * (k + 3) * (k + 4)))
+    )
 
 
 def _inverted(seeds: Seeds, at_zero: Numbers, ratio: Callable[[Any], Numbers]) -> Numbers:

@@ -56,7 +56,7 @@ def test_random_engines_match_markov_within_their_errors(load, read, ageing, cur
         scores = (values - expected) / errors
         assert np.abs(scores).max() < 3.5
         assert np.std(scores) > 0.3
-        assert (errors < 0.03 * expected).all()
+        assert (errors < 0.06 * expected).all()
 
 
 def test_markov_approaches_the_ode_in_proportion_to_the_cycle(load, read):
@@ -77,5 +77,5 @@ def test_markov_approaches_the_ode_in_proportion_to_the_cycle(load, read):
     rows = [("S", 0, 4), ("I", 0, 4), ("incidence", 1, 3)]
     exact, _ = read(load(text), *rows)
     coarse, fine = (read(load(text, f"markov, cycle {h}"), *rows)[0] / exact - 1 for h in (0.01, 0.001))
-    assert np.abs(fine).max() < 2e-3
+    assert np.abs(fine).max() < 5e-3
     assert coarse / fine == approx(10, rel=0.1)

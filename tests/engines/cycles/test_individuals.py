@@ -46,7 +46,9 @@ def test_traces_obey_the_rules_and_add_up_to_the_results(load, monkeypatch):
 
     results = model.simulate([3, 10, 20])
     at_ten = story.sel(time=10)
-    assert results["remembered"].sel(time=10) == approx(2 * at_ten["at_onset"][ill[:, 120]].sum())
+    assert results["remembered"].sel(time=10).item() == approx(
+        2 * at_ten["at_onset"].values[ill[:, 120]].sum()
+    )
     # Skipping quiet cycles must change nothing.
     monkeypatch.setattr(engine, "_MANY_CYCLES", 10**9)
     plain = load(LIVES).simulate([3, 10, 20])
@@ -101,7 +103,7 @@ def test_errors_match_the_spread_of_replicates_and_scenarios_are_paired(load):
         model.with_scenario(name).simulate([10], replicates=200) for name in (None, *model.scenarios)
     )
     for name in ("C", "rate"):
-        assert base[f"{name}.error"].mean() == approx(base[name].std(), rel=0.15)
+        assert base[f"{name}.error"].values.mean() == approx(base[name].values.std(), rel=0.15)
         assert (lower[name] - base[name]).std() < 0.3 * base[name].std()
         assert more[name].equals(base[name])
 

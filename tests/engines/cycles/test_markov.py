@@ -45,8 +45,8 @@ def test_rates_compete_exactly_and_have_a_gradient(load):
         return 100 * b / (b + c) * (1 - jax.numpy.exp(-3 * (b + c)))
 
     value, slope = jax.jit(jax.value_and_grad(lambda p: model.read("fees", [3], p)[0]))({"b": 0.7, "c": 0.0})
-    assert value == approx(exact(0.7, 0.0), rel=1e-12)
-    assert [slope["b"], slope["c"]] == approx(jax.grad(exact, (0, 1))(0.7, 0.0), rel=1e-9)
+    assert float(value) == approx(float(exact(0.7, 0.0)), rel=1e-12)
+    assert np.array([slope["b"], slope["c"]]) == approx(np.array(jax.grad(exact, (0, 1))(0.7, 0.0)), rel=1e-9)
 
 
 @pytest.mark.parametrize(

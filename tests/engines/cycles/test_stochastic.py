@@ -65,14 +65,14 @@ def test_open_populations_start_at_equilibrium_and_stay_whole(load):
         flow back: B -> A at 2
         event gift at 0 { move outside -> C total 7 }
         event levy at 0 { move C -> outside total 2 }
-        flow births: outside -> C total 3 * (time > 0)
-        flow migration: C -> outside at -0.1 * (time > 0)
+        flow births: outside -> C total 3 * (time > 0.05)
+        flow migration: C -> outside at -0.1 * (time > 0.05)
     """)
     results = model.simulate([0, 10], replicates=1000)
     assert all((results[name] % 1 == 0).all() for name in "ABC")
-    assert results["A"].sel(time=0).mean() == approx(27, abs=0.05)
+    assert results["A"].sel(time=0).values.mean() == approx(27, abs=0.05)
     assert (results["C"].sel(time=0) == 5).all()
-    assert results["C"].sel(time=10).mean() == approx(35 * 1.01**99 - 30, rel=0.02)
+    assert results["C"].sel(time=10).values.mean() == approx(35 * 1.01**99 - 30, rel=0.02)
 
 
 def test_scenarios_share_random_numbers_even_when_their_flows_differ(load):
