@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 import importlib.util
 import sys
@@ -49,6 +51,8 @@ def _show_warning(message: Any, category: type[Warning], *args: Any, **kwargs: A
 
 
 def main(args: list[str] | None = None) -> None:
+    # Collecting garbage on the way out would only delay the prompt.
+    atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("always", HbvWarning)

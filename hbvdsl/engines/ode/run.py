@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from hbvdsl.compiler.system import System
+from hbvdsl.engines.cycles.kernels import in_many_kernels
 from hbvdsl.engines.ode.fast import FastSolver
 from hbvdsl.engines.ode.field import Field, Steady
 from hbvdsl.engines.ode.outcome import Ending
@@ -55,6 +56,7 @@ class Run:
         self.field, self.accuracy = field, accuracy
         self.system: System = field.system
         self.timeline = Timeline(field.system, segments)
+        self._is_large = sum(math.prod(shape_of(state.axes)) for state in field.states) > FEW_STATES
         self._requests: dict[tuple[Expr, bool], Request] = {}
 
     def ask(self, measure: Expr, window: Window, segment: int) -> tuple[Request, int, int]:
@@ -71,8 +73,7 @@ class Run:
     def _solver(self) -> Any:
         solver, tolerance, max_steps = self.accuracy.solver, self.accuracy.tolerance, self.accuracy.max_steps
         if solver == "fast" or not self.field.states:
-            cells = sum(math.prod(shape_of(state.axes)) for state in self.field.states)
-            stepper = Ssp if tolerance > _LOOSE and cells > FEW_STATES else Tsit5
+            stepper = Ssp if tolerance > _LOOSE and self._is_large else Tsit5
             return FastSolver(self.field, stepper(self.field), tolerance, max_steps, self.timeline.moves)
         return DiffraxSolver(self.field, solver == "implicit", tolerance, max_steps)
 
@@ -85,4 +86,8 @@ class Run:
         states = dict(zip(layout.states, layout.unpack(solution.y, axis=1), strict=True))
         requests = list(self._requests.values())
         answers = answer(requests, states | self.field.named_totals(solution.totals), locate, parameters)
-        return Result(list(zip(requests, answers, strict=True)), solution.ending, states, locate)
+        ending = solution.ending
+        if self._is_large:
+            # A sampler's loop around the whole model must not become one kernel.
+            ending = ending._replace(status=in_many_kernels(ending.status))
+        return Result(list(zip(requests, answers, strict=True)), ending, states, locate)
