@@ -172,7 +172,9 @@ def parameters_figure(prior: Mapping[str, np.ndarray], posterior: Mapping[str, n
                 continue
             is_whole = high - low < 60 and not np.any(values % 1)
             bins: Any = (
-                np.arange(values.min() - 0.5, values.max() + 1) if is_whole else np.linspace(low, high, 25)
+                np.arange(values.min() - 0.5, values.max() + 1)
+                if is_whole
+                else np.linspace(low, high, 25 if len(values) > 500 else 13)
             )
             counts, edges = np.histogram(values, bins)
             axes.stairs(counts / max(counts.max(), 1), edges, fill=True, color=colour, alpha=opacity)
