@@ -16,7 +16,7 @@ from hbvdsl.data.files import read_sheet
 from hbvdsl.data.sheet import Sheet
 from hbvdsl.data.strata import EVERY, AxisColumns, Range
 from hbvdsl.data.times import in_model_time, time_names, time_reader, to_clock
-from hbvdsl.diagnostics import Span
+from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir.axes import Axis
 from hbvdsl.ir.program import Clock
 from hbvdsl.ir.windows import Strata
@@ -52,7 +52,10 @@ def read_observations(path: Path, *, axes: Mapping[str, Axis], clock: Clock, spa
     sheet = read_sheet(path, [*_TEXT, *_NUMERIC, *time_names(clock), *axis_names], span)
     sheet.names = [_ALIASES.get(name, name) for name in sheet.names]
     if sheet.find("value") is None:
-        raise sheet.missing("`value`", span)
+        (missing,) = sheet.missing("`value`", span).diagnostics
+        raise error(
+            missing.code, missing.message, missing.span, f"call the observed values `value`; {missing.hint}"
+        )
     ids, outcomes, cohorts, sources = (sheet.texts(sheet.find(name)) for name in _TEXT)
     columns = {
         name: found
@@ -118,7 +121,7 @@ def _periods(
     name, start, end = "", None, None
     for name in time_names(clock):
         start = sheet.find(name, f"{name}_start", f"{name}_from", f"start_{name}")
-        end = sheet.find(f"{name}_end", f"{name}_to", f"end_{name}")
+        end = sheet.find(f"{name}_end", f"{name}_to", f"end_{name}", "end")
         if start not in used | {None}:
             break
         start = end = None

@@ -3,7 +3,7 @@ import datetime
 import pytest
 
 from hbvdsl.data.observations import read_observations
-from hbvdsl.diagnostics import Span
+from hbvdsl.diagnostics import HbvError, Span
 from hbvdsl.ir.axes import Axis
 from hbvdsl.ir.program import Clock
 
@@ -104,3 +104,13 @@ def test_the_studys_targets_lose_no_row(shared):
 def test_quoted_decimal_commas_settle_the_other_columns(observe):
     (row,) = observe('value,n\n"0,5",1.200')
     assert (row.value, row.cells["n"]) == (0.5, 1200)
+
+
+def test_a_column_called_end_ends_the_period(observe):
+    (row,) = observe("year,end,value\n2000,2002,7")
+    assert (row.time, row.time_end) == (2000, 2002)
+
+
+def test_a_file_without_values_is_told_what_to_call_them(observe):
+    with pytest.raises(HbvError, match="call the observed values `value`"):
+        observe("year,cases\n2000,7")
