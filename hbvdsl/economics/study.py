@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 
-from hbvdsl.diagnostics import error, suggest
+from hbvdsl.diagnostics import Diagnostic, HbvWarning, error, suggest
 from hbvdsl.draws import Draws, Params
 from hbvdsl.ir import build
 from hbvdsl.ir.operations import interpret
@@ -111,7 +112,12 @@ def _unchanged(model: Model, draws: Draws) -> str | None:
 
 def _draws(model: Model, params: Params, count: int | None, seed: int) -> tuple[Draws, tuple[str, ...]]:
     given = model.draws(params)
+    names = tuple(name for name, p in model.program.parameters.items() if p.prior and name not in given.given)
     if count is None:
+        if names and len(given.labels) > 1:
+            message = "these have priors but are held at the spec's values: " + ", ".join(names)
+            hint = f"add `--draws {len(given.labels)}` to sample them, which widens the intervals"
+            warnings.warn(HbvWarning(Diagnostic("W1005", message, hint=hint)), stacklevel=4)
         return given, ()
     if not 1 <= count <= _MOST_DRAWS:
         raise error("E1003", f"the number of draws must be from 1 to {_MOST_DRAWS:,}, not {count}")
@@ -119,7 +125,6 @@ def _draws(model: Model, params: Params, count: int | None, seed: int) -> tuple[
     rows = np.arange(count) * have // count if count <= have else np.arange(count) % have
     labels = [given.labels[i] for i in rows] if count <= have else [str(i + 1) for i in range(count)]
     thetas = given.thetas[rows]
-    names = tuple(name for name, p in model.program.parameters.items() if p.prior and name not in given.given)
     if names:
         from hbvdsl.inference.priors import sample_priors
 

@@ -25,7 +25,8 @@ _TABLES = (
     "totals icer pairwise differences projections budget acceptability value_of_information correlations "
     "monte_carlo_errors one_way two_way elasticities"
 )
-_MOST_SHOWN, _MOST_LINES, _MOST_PROJECTED, _MOST_ROWS, _BUDGET_YEARS = 25, 7, 24, 10, 5
+_MOST_SHOWN, _MOST_LINES, _MOST_PROJECTED = 25, 7, 24
+_MOST_ROWS, _MOST_COLUMNS, _BUDGET_YEARS = 10, 5, 5
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,17 @@ class Table:
     rows: list[list[str]]
     first_number: int = 1
 
+    def upright(self) -> Table:
+        """A table of scenarios by outputs, turned if that makes it narrower."""
+        if len(self.header) <= max(len(self.rows) + 1, _MOST_COLUMNS):
+            return self
+        header, *rows = map(list, zip(self.header, *self.rows, strict=True))
+        return Table(["", *header[1:]], rows)
+
 
 def _interval(median: float, low: float, high: float) -> str:
-    return _ratio(median) + ("" if low == high or math.isnan(low) else f" ({_ratio(low)} to {_ratio(high)})")
+    centre, *ends = map(_ratio, (median, low, high))
+    return centre if ends[0] == ends[1] else f"{centre} ({ends[0]} to {ends[1]})"
 
 
 def _ratio(value: float) -> str:
@@ -270,6 +279,12 @@ class _Report:
             "program": program,
             "draws": int(results.usable.sum()),
             "failed": int((~results.usable).sum()),
+            "is_discounted": any(each.expr is not each.undiscounted for each in program.outputs.values()),
+            "held": [
+                name
+                for name, parameter in program.parameters.items()
+                if parameter.prior and name not in {*self._study.draws.given, *self._study.sampled}
+            ],
             "best": self._best,
             "focus": self._focus,
             "at_threshold": at_threshold,

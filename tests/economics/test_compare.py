@@ -109,7 +109,8 @@ def test_priors_are_sampled_only_when_asked_and_never_over_given_values(decay, e
         alive = hbvdsl.compare(*args, **options).totals.alive.sel(scenario="usual")
         return -np.log(alive.values / 1000) / 30
 
-    assert mus(decay, {"price": [10, 30]}) == pytest.approx([0.1, 0.1])
+    with pytest.warns(HbvWarning, match="W1005.*: mu"):
+        assert mus(decay, {"price": [10, 30]}) == pytest.approx([0.1, 0.1])
     drawn = mus(decay, draws=200)
     assert np.quantile(drawn, [0, 0.5, 1]) == pytest.approx([0.05, 0.1, 0.15], abs=0.01)
     assert (mus(decay, draws=200) == drawn).all() and (mus(decay, draws=200, seed=1) != drawn).all()
