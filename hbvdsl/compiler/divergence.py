@@ -87,7 +87,8 @@ def _extremes(expr: Expr, args: list[Interval]) -> list[float]:
 
 def history_of(program: Program, until: float, ranges: Mapping[str, Interval]) -> History:
     """It holds for any parameter values within `ranges`."""
-    past = _Past(program.clock.start, until, ranges)
+    settling = program.equilibrium.within if program.equilibrium else 0
+    past = _Past(program.clock.start - settling, until, ranges)
 
     def simplified(legs: Iterable[Leg]) -> tuple[Leg, ...]:
         return tuple(replace(leg, size=past.simplified(leg.size)) for leg in legs)
@@ -96,7 +97,7 @@ def history_of(program: Program, until: float, ranges: Mapping[str, Interval]) -
     events = [
         replace(event, times=times, moves=simplified(event.moves))
         for event in program.events.values()
-        if (times := tuple(filter(past.includes, event.times)))
+        if (times := tuple(filter(past.includes, event.times))) or (settling and event.period)
     ]
     empty = _always_empty(
         program, [*(leg for f in flows for leg in f.legs), *(m for e in events for m in e.moves)]
@@ -147,7 +148,7 @@ def _leg_signature(leg: Leg) -> Hashable:
 
 def _event_signature(event: Event) -> Hashable:
     factors = tuple(tuple((each.name, factor) for each, factor in r.factors) for r in event.rescales)
-    return event.times, tuple(map(_leg_signature, event.moves)), factors
+    return event.times, event.period, tuple(map(_leg_signature, event.moves)), factors
 
 
 def turning_points(program: Program, until: float, ranges: Mapping[str, Interval]) -> set[float]:

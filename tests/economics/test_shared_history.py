@@ -43,6 +43,8 @@ RANGES = {"p": (0, 1), "q": (0, 1), "when": (20, 25)}
         ('table t by time = "t.csv"\nflow f: B -> C at p * t', False),
         ('table t by time = "t.csv", linear in time\nflow f: B -> C at p * t', True),
         ("init B = p", True),
+        ("event e every 25 { move A -> C fraction p }", False),
+        ("event e every 25 { move A -> C fraction p }\nstart at equilibrium", True),
     ],
 )
 def test_whether_a_parameter_acts_before_the_horizon(write, text, matters):
