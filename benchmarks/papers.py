@@ -2,7 +2,7 @@
 
 python -m benchmarks.papers [treat_all] [china] [hepa_b] [calibrate]
 
-`calibrate` finds the six inputs of HEPA-B that its paper does not print. The rest run by default.
+`calibrate` finds the five inputs of HEPA-B that its paper does not print. The rest run by default.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy.optimize import least_squares
 
 import hbvdsl
 from benchmarks.common import SPECS
@@ -29,8 +30,8 @@ TREAT_ALL = pd.DataFrame(
     ["treat_b", "who", "easl_2017", "treat_all"],
 )
 ONE_WAY = ["weight_H", "weight_pills", "ineligible_hcc", "rr_hcc", "total_failure", "discount_rate"]
-UNPRINTED = ["rr_loss_age", "age_loss", "age_cirrhosis", "age_hcc", "r_return", "spread"]
-_DAMPING = 0.002
+UNPRINTED = ["rr_loss_age", "age_loss", "age_cirrhosis", "age_hcc", "r_return"]
+_DAMPING = 0.005
 
 
 def _show(table: pd.DataFrame) -> None:
@@ -114,8 +115,8 @@ def hepa_b() -> None:
     verdict("rates, largest % from the paper", _worst(table.ours, table.paper), most=25)
 
 
-def calibrate(names: Sequence[str] = tuple(UNPRINTED), rounds: int = 4) -> None:
-    """Gauss-Newton on the logs of the rates. Every run follows the same people, so differences are smooth."""
+def calibrate(names: Sequence[str] = tuple(UNPRINTED), rounds: int = 2) -> None:
+    """Minimises the fourth powers of the relative gaps. Every run follows the same people."""
     model = hbvdsl.load(
         SPECS / "hepa_b.hbv", engine="individuals, cycle 1 month, people 30000, correction none"
     )
@@ -131,12 +132,13 @@ def calibrate(names: Sequence[str] = tuple(UNPRINTED), rounds: int = 4) -> None:
 
     now = misses(values)
     slopes = np.array([misses(values + step) - now for step in np.diag(steps)]).T
+
+    def penalties(move: Float[np.ndarray, " parameter"]) -> Float[np.ndarray, " term"]:
+        return np.append(np.expm1(now + slopes @ move) ** 2, _DAMPING * move)
+
     for _ in range(rounds):
-        # Each move is damped, and teaches the slopes something, as in Broyden's method.
-        move = -np.linalg.solve(slopes.T @ slopes + _DAMPING * np.eye(len(names)), slopes.T @ now)
-        values, before = values + move * steps, now
+        values = values + steps * least_squares(penalties, np.zeros(len(names))).x
         now = misses(values)
-        slopes += np.outer(now - before - slopes @ move, move) / (move @ move)
         print(dict(zip(names, values.round(4).tolist(), strict=True)), np.expm1(now).round(2), flush=True)
 
 

@@ -47,7 +47,7 @@ def lifetimes(people: int, p: Mapping[str, float], seed: int = 0) -> dict[str, f
     random.seed(seed)
     mortality = _life_table()
     drift = [(up - down) / 24 for up, down in zip(RISE, FALL, strict=True)]
-    swing = [p["spread"] * (up + down) / 2 / math.sqrt(12) for up, down in zip(RISE, FALL, strict=True)]
+    swing = [(up + down) / 2 / math.sqrt(12) for up, down in zip(RISE, FALL, strict=True)]
     loss_ratio = [p["rr_loss_age"] ** (age - p["age_loss"]) for age in range(100)]
     cirrhosis_ratio = [[men * 1.05 ** (age - p["age_cirrhosis"]) for age in range(100)] for men in (1, 2.6)]
     hcc_ratio = [[men * 1.08 ** (age - p["age_hcc"]) for age in range(100)] for men in (1, 2.1)]
