@@ -127,7 +127,7 @@ def share_above(scope: Scope, axis: Axis, threshold: Expr, *, strictly: bool = F
     reach = build.const(axis.edges[:-1] if strictly else axis.edges[1:], [axis])
     share = build.div(build.sub(reach, threshold), build.const(np.diff(axis.edges), [axis]))
     if share.op == "const":
-        share = build.const(np.round(share.value, 9), share.axes)
+        share = build.const(np.round(np.clip(share.value, 0, 1), 9), share.axes)
     share = build.operate("min", build.operate("max", share, build.ZERO), build.ONE)
     scope.sides[share] = (axis, True)
     return _as_share(scope, share)

@@ -135,7 +135,9 @@ def read_cohort(scope: Scope, node: Node) -> Cohort:
             homes = [
                 flows.compartment(scope, each.name) for each in scope.declarations.of_kind("compartment")
             ]
-            so_far = {home.state: initial.get(home.name, build.ZERO) for home in homes}
+            so_far = {
+                home.state: build.widen(initial.get(home.name, build.ZERO), home.axes) for home in homes
+            }
             for home, factor in _rescale(scope, item, Context()).factors:
                 initial[home.name] = build.mul(so_far[home.state], build.substitute(factor, so_far))
     if not initial:

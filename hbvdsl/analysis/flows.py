@@ -52,12 +52,12 @@ def initial_values(scope: Scope, statements: Iterable[tuple[int, Node]]) -> dict
             axes = structure.axes_of(scope, place.name)
             context = replace(context_of(scope, node), compartment=place.name, initial=True)
             reads = scope.compartment_reads
-            value = _initial_value(scope, body, context, statements)
+            value = _at_the_start(expressions.value_of(scope, body, context), body.span, layer)
             if len(targets) > 1 and scope.compartment_reads == reads and not each and not value.equals(0):
                 hint = "add `each` to put it in every one"
                 raise error("E0307", "one number is given for several compartments", body.span, hint)
             chosen = selection.select(scope, place.selectors, context)
-            mask = selection.mask_of(scope, place, context)
+            mask = _at_the_start(selection.mask_of(scope, place, context), place.span, layer)
             for axis, index in chosen.pins.items():
                 value = value if axis.parent else build.pick(value, axis, index)
             free = tuple(axis for axis in axes if axis not in chosen.pins)
@@ -77,13 +77,12 @@ def initial_values(scope: Scope, statements: Iterable[tuple[int, Node]]) -> dict
     return values
 
 
-def _initial_value(
-    scope: Scope, body: Node, context: Context, statements: Iterable[tuple[int, Node]]
-) -> Expr:
-    value = measures.at_an_instant(expressions.value_of(scope, body, context), body.span)
-    if value.level >= Level.STATE and any(layer for layer, _ in statements):
+def _at_the_start(value: Expr, span: Span, layer: int) -> Expr:
+    """Layer 0 is a cohort's, which may read the population."""
+    value = measures.at_an_instant(value, span)
+    if value.level >= Level.STATE and layer:
         hint = "give the number a name with `let` or `param`, and use it in both places"
-        raise error("E0205", "a starting value cannot depend on a compartment", body.span, hint)
+        raise error("E0205", "a starting value cannot depend on a compartment", span, hint)
     return value
 
 

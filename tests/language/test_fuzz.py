@@ -93,6 +93,121 @@ def expressions_in(seed):
     return [slice(start := starts[s.line - 1] + s.column - 1, start + s.length) for s in spans]
 
 
+HEAD = """time 0 to 9 days
+axis sex = f, m
+axis age = 0 to 3 step 1
+bands b of age = lo: 0, hi: 1
+compartments S, I by sex, age
+compartments R
+param p = 1
+let M by b, b = [[1, p], [2, 3]]
+init S = 1 each
+flow a: S -> I at p
+event e at 1 { move I -> R fraction 0.1 }
+"""
+# Sentences that nearly all parse. `$X` is any of X's forms, and the first ends the recursion.
+FORMS = {
+    "N": [*"SIRpMbfaexyg", "age", "sex", "lo", "everyone", "outside", "time", "compartment", "time_in_state"],
+    "P": ["S", "S", "I", "R", "everyone", "outside", "$N", "S[$C]", "I[$C]", "S, R"],
+    "A": ["age", "sex", "b", "$N"],
+    "C": ["f", "lo", "$A", "$A = $E", "age = $E to $E", "$E < $E", "$C, $C", "time = $E", "$E"],
+    "E": [
+        *[
+            "1",
+            "2",
+            "p",
+            "p",
+            "age",
+            "$N",
+            "$N",
+            *ODD_NUMBERS,
+            "($E + $E)",
+            "($E * $E)",
+            "($E / $E)",
+            "($E ^ $E)",
+        ],
+        *[
+            "($E < $E)",
+            "($A == $N)",
+            "($E or not $E)",
+            "(if $E then $E else $E)",
+            "$N[$C]",
+            "($E)[$C]",
+            "[$E, $E]",
+        ],
+        *[
+            "match $A { $N: $E; else: $E }",
+            "sum($E)",
+            "sum($E by $A)",
+            "sum($E over $A)",
+            "sum($E for y in $A)",
+        ],
+        *["people($P)", "people($P, $E)", "count($N)", "count(a[$C], $E)", "count(S -> $P)", "count(-> $P)"],
+        *[
+            "over_time($E)",
+            "at_event(e, $E)",
+            "discounted($E, $E)",
+            "min($E, $E)",
+            "floor($E)",
+            "($E) per year",
+        ],
+        *["$N($E)", "Normal($E, $E)", "average($N, $E)", "$N(y = $E)"],
+    ],
+    "L": [
+        *[
+            "output x = $E",
+            "cost x = $E",
+            "let x = $E",
+            "let x by $A, $A = $E",
+            "let g(y) = $E",
+            "init $P = $E each",
+        ],
+        *["flow x: $P -> $P at $E", "flow y: $P -> $P total $E each", "flow g: $P -> $P probability $E"],
+        *["event x at $E { move $P -> $P fraction $E }", "event y every $E from $E to $E { scale $P to $E }"],
+        *["param x = $E ~ Uniform($E, $E)", "param y ~ Gamma(mean = $E, sd = $E) above $E range $E to $E"],
+        *["cohort x from $E { take $P; scale $P by $E; init $P = $E }", "require $P at $E between $E and $E"],
+        *[
+            "scenario x for y in $E { $N = $E; without $N }",
+            "group g = $N, $N",
+            "group $N += $N",
+            "copy g: x of $N",
+        ],
+        *[
+            "axis x = 0 to $E step $E, ageing exact",
+            "bands y of $A = u: 0, v: $E",
+            "compartments x by $A, $A",
+        ],
+        *[
+            "economics { horizon $E to $E; discount costs $E }",
+            "distance = $E",
+            "start at equilibrium within $E",
+        ],
+        *[
+            "engine markov, cycle $E",
+            "engine individuals, cycle 1\nattribute x = $E { on $N: $E }",
+            "order $N then $N",
+        ],
+    ],
+}
+
+
+def invented(chance):
+    def filled(text, depth):
+        def choice(slot):
+            forms = FORMS[slot[1]]
+            return filled(chance.choice(forms if depth < 4 else forms[:1]), depth + 1)
+
+        return re.sub(r"\$(\w)", choice, text)
+
+    return HEAD + filled("$L\n" * chance.randint(1, 3), 0)
+
+
+@fuzzing
+@given(st.randoms(use_true_random=True))
+def test_invented_statements(chance):
+    check(invented(chance))
+
+
 @fuzzing
 @given(
     st.text() | st.lists(st.sampled_from([*KEYWORDS, " ", " ", "\n", "x", "1", '"', "'", "#"])).map("".join)

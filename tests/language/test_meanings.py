@@ -125,3 +125,8 @@ def test_a_prior_is_shown_as_it_was_written():
     assert prior_text(program_of("").parameters["wait"]) == "Uniform(3 months, 9 months)"
     split = program_of("param p ~ Gamma(mean = 5,\n sd = 1) above weaning / 90").parameters["p"]
     assert prior_text(split) == "Gamma(25, 5) above (weaning / 90)"
+
+
+def test_a_cohort_that_scales_an_empty_compartment_keeps_its_axes():
+    program = program_of("cohort c from 1 { take S; scale I by 2 }")
+    assert program.cohorts["c"].initial["I"].axes == program.compartments["I"].axes
