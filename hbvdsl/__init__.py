@@ -15,6 +15,7 @@ _HOMES = {
     "optimise": "hbvdsl.economics.optimise",
     "use_scheduler": "hbvdsl.execution.cluster",
     "influence": "hbvdsl.inference.influence",
+    "write_demography": "hbvdsl.data.demography",
     "r0": "hbvdsl.reproduction",
 }
 __all__ = list(_HOMES)
