@@ -2,7 +2,7 @@
 
 python -m benchmarks.microsimulation [speed] [memory]
 
-The loop's time grows in proportion to its people, so it runs a tenth of them unless `full` is given too.
+The loop's time grows in proportion to its people, so it runs 2,000 of them unless `full` is given too.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ def speed() -> None:
     readings, (first, again) = _runs(PEOPLE, 2)
     assert readings.errors is not None
     values = {name: each.value for name, each in hbvdsl.load(SPECS / "hepa_b.hbv").program.parameters.items()}
-    share = 1 if "full" in sys.argv else 10
+    share = 1 if "full" in sys.argv else 50
     began = time.process_time()
     plain = lifetimes(PEOPLE // share, values)
     loop = (time.process_time() - began) * share

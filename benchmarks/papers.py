@@ -48,6 +48,7 @@ def treat_all() -> None:
     totals = comparison.totals.squeeze(drop=True).to_dataframe()
     _show(totals)
     _show(comparison.pairwise().iloc[:, :6])
+    _show(comparison.icer().iloc[:, :8])
     ours = totals.loc[TREAT_ALL.index]
     print(f"cheapest: {ours.costs.idxmin()}; most effective: {ours.dalys.idxmin()}")
     verdict("cost per person, largest % from the paper", _worst(ours.costs / 1e5, TREAT_ALL.cost), most=15)
@@ -71,7 +72,7 @@ def treat_all() -> None:
         each.squeeze(drop=True).to_dataframe()[["costs", "dalys"]]
         for each in (people.totals, people.monte_carlo_errors)
     )
-    _show(drawn.join(errors, rsuffix="_error"))
+    _show(drawn.join(errors.add_suffix("_error")))
     _show(people.pairwise().iloc[:, :6])
     verdict(
         "individuals against the cohort, in standard errors",

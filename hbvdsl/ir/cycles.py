@@ -9,10 +9,11 @@ from hbvdsl.ir.program import Program
 
 # How far from a boundary, in cycles, a time may lie and still be on it.
 _ROUNDING = 1e-6
+_BEYOND_COUNTING = 1e18
 
 
 def whole_cycles(duration: float, length: float) -> int | None:
-    count = duration / length
+    count = max(-_BEYOND_COUNTING, min(duration / length, _BEYOND_COUNTING))
     return round(count) if abs(count - round(count)) <= _ROUNDING else None
 
 
@@ -40,7 +41,7 @@ def cycles_of(program: Program) -> Cycles | None:
     if program.engine.name == "ode":
         return None
     clock, length = program.clock, number_option(program, "cycle", 1)
-    return Cycles(clock.start, length, round((clock.end - clock.start) / length))
+    return Cycles(clock.start, length, round(min((clock.end - clock.start) / length, _BEYOND_COUNTING)))
 
 
 def number_option(program: Program, name: str, default: float) -> float:

@@ -13,6 +13,7 @@ BASE = "time 0 to 10 years\ncompartments A, B\ninit A = 10\nflow go: A -> B at 0
         ("ode", "flow f: B -> A probability 0.1", "E0316"),
         ("markov", "attribute x = 1", "E1201"),
         ("markov", "start at equilibrium", "E1201"),
+        ("markov, cycle 1e-320", "", "E0103"),
         ("markov, cycle 3 years", "", "E1202"),
         ("markov", "event e at 2.5 { move A -> B fraction 1 }", "E1202"),
         ("markov", "cohort c from 0.5 { take A }", "E1202"),
