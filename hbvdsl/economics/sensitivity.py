@@ -15,7 +15,7 @@ from hbvdsl.diagnostics import HbvWarning, error
 from hbvdsl.draws import check_names
 from hbvdsl.economics import decision
 from hbvdsl.economics.runs import Runner
-from hbvdsl.economics.study import Study
+from hbvdsl.economics.study import Study, likelihood_parameters
 from hbvdsl.execution.batches import Progress
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import names_in
@@ -73,11 +73,8 @@ def uncertain(study: Study) -> list[str]:
         for name, value in scenario.settings.items()
         if name not in names_in([value], "param") and study.program.parameters[name].prior is None
     }
-    return [
-        n
-        for n in study.program.parameters
-        if n not in {*policy, *study.model.fixed} and usual_range(study, n)
-    ]
+    left_out = {*policy, *study.model.fixed, *likelihood_parameters(study.program)}
+    return [name for name in study.program.parameters if name not in left_out and usual_range(study, name)]
 
 
 def cost_and_health(study: Study, totals: Mapping[str, Totals]) -> tuple[Totals, Totals]:

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from hbvdsl.diagnostics import Diagnostic, HbvWarning, error, suggest
 from hbvdsl.draws import Draws, Params
 from hbvdsl.ir import build
+from hbvdsl.ir.expr import names_in
 from hbvdsl.ir.operations import interpret
 from hbvdsl.ir.program import Output, Program
 from hbvdsl.model import Model
@@ -110,12 +111,29 @@ def _unchanged(model: Model, draws: Draws) -> str | None:
     return None
 
 
+def likelihood_parameters(program: Program) -> set[str]:
+    """Those that describe only the data's noise, and so bear on no result."""
+    noise = [arg for row in program.observations if row.likelihood for arg in row.likelihood.args]
+    read = [leg.size for flow in program.flows.values() for leg in flow.legs]
+    read += [each.initial for each in program.compartments.values()]
+    read += [output.expr for output in program.outputs.values()]
+    for event in program.events.values():
+        read += [*event.times, *(move.size for move in event.moves)]
+        read += [factor for rescale in event.rescales for _, factor in rescale.factors]
+    return names_in(noise, "param") - names_in(read, "param")
+
+
+def unsupplied(program: Program, draws: Draws) -> tuple[str, ...]:
+    """The parameters with priors that bear on results, and that the draws were not given."""
+    others = draws.given | likelihood_parameters(program)
+    return tuple(name for name, each in program.parameters.items() if each.prior and name not in others)
+
+
 def _draws(model: Model, params: Params, count: int | None, seed: int) -> tuple[Draws, tuple[str, ...]]:
     given = model.draws(params)
-    names = tuple(name for name, p in model.program.parameters.items() if p.prior and name not in given.given)
     if count is None:
-        if names and len(given.labels) > 1:
-            message = "these have priors but are held at the spec's values: " + ", ".join(names)
+        if len(given.labels) > 1 and (held := unsupplied(model.program, given)):
+            message = "these have priors but are held at the spec's values: " + ", ".join(held)
             hint = f"add `--draws {len(given.labels)}` to sample them, which widens the intervals"
             warnings.warn(HbvWarning(Diagnostic("W1005", message, hint=hint)), stacklevel=4)
         return given, ()
@@ -125,6 +143,7 @@ def _draws(model: Model, params: Params, count: int | None, seed: int) -> tuple[
     rows = np.arange(count) * have // count if count <= have else np.arange(count) % have
     labels = [given.labels[i] for i in rows] if count <= have else [str(i + 1) for i in range(count)]
     thetas = given.thetas[rows]
+    names = tuple(name for name, p in model.program.parameters.items() if p.prior and name not in given.given)
     if names:
         from hbvdsl.inference.priors import sample_priors
 

@@ -17,6 +17,7 @@ from hbvdsl.diagnostics import Diagnostic, HbvWarning
 from hbvdsl.economics import decision
 from hbvdsl.economics.ledger import main_outputs
 from hbvdsl.economics.results import ALL_CATEGORIES, Comparison, summarised
+from hbvdsl.economics.study import unsupplied
 from hbvdsl.report import figures
 from hbvdsl.report.comparison_figures import Figures
 from hbvdsl.report.page import number, render
@@ -280,11 +281,7 @@ class _Report:
             "draws": int(results.usable.sum()),
             "failed": int((~results.usable).sum()),
             "is_discounted": any(each.expr is not each.undiscounted for each in program.outputs.values()),
-            "held": [
-                name
-                for name, parameter in program.parameters.items()
-                if parameter.prior and name not in {*self._study.draws.given, *self._study.sampled}
-            ],
+            "held": () if self._study.sampled else unsupplied(program, self._study.draws),
             "best": self._best,
             "focus": self._focus,
             "at_threshold": at_threshold,

@@ -3,6 +3,7 @@ import pandas as pd
 
 from hbvdsl.analysis.program import analyse
 from hbvdsl.compiler.divergence import history_of
+from hbvdsl.economics.study import likelihood_parameters
 
 
 def test_the_shipped_spec_adds_to_the_fitted_one_and_changes_none_of_its_past(specs):
@@ -10,6 +11,7 @@ def test_the_shipped_spec_adds_to_the_fitted_one_and_changes_none_of_its_past(sp
     screening = programs[None]
     assert len(screening.compartments) == 23 and not screening.warnings
     assert not any(scenario.structural for scenario in screening.scenarios.values())
+    assert likelihood_parameters(screening) == {name for name in base.parameters if name.endswith("_spread")}
     past = history_of(screening, 2020, {})
     assert past.occupied == set(base.compartments) and past.parameters <= set(base.parameters)
 
