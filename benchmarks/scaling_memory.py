@@ -7,7 +7,7 @@ import warnings
 from benchmarks import timing
 from benchmarks.common import SPECS
 
-CASES = {"gambia.hbv": 600, "examples/outbreak.hbv": 50_000}
+CASES = {"gambia.hbv": 300, "examples/outbreak.hbv": 30_000}
 
 
 def peak_megabytes(spec: str, draws: int) -> float:
@@ -23,11 +23,11 @@ def main() -> bool:
     for spec, draws in CASES.items():
         peaks = []
         # The first run fills the cache, since compiling takes more memory than running.
-        for count in (300, draws, 10 * draws):
+        for count in (min(draws // 10, 1000), draws, 10 * draws):
             with timing.other_process("benchmarks.scaling_memory", SERVE="1") as ask:
                 peaks.append(ask(spec=spec, draws=count))
         print(f"{spec}: {peaks[1]:,.0f} MB for {draws:,} draws, and {peaks[2]:,.0f} MB for {10 * draws:,}")
-        met.append(timing.verdict("  growth", peaks[2] / peaks[1], most=1.2))
+        met.append(timing.verdict("  growth", peaks[2] / peaks[1], most=1.1))
         met.append(timing.verdict("  GB at most, with any compiling", max(peaks) / 1024, most=2))
     return all(met)
 
