@@ -51,7 +51,8 @@ def _show_warning(message: Any, category: type[Warning], *args: Any, **kwargs: A
 
 
 def main(args: list[str] | None = None) -> None:
-    # Collecting garbage on the way out would only delay the prompt.
+    # Imports make many objects and little garbage, and collecting on the way out would only delay the prompt.
+    gc.set_threshold(50_000, 20, 100)
     atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
