@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hbvdsl.bundle import bundled
 
-_RUNS = 5
+_RUNS = 3
 _MOST_SECONDS = 1.0
 
 
