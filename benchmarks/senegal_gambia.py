@@ -143,7 +143,7 @@ def main() -> None:
     sampled = hbvdsl.fit(
         model, "rejection", simulations=count, keep=count // 10, out=OUT / "rejection", **reuse
     )
-    peak = hbvdsl.fit(model, "map", starts=2, out=OUT / "map", **reuse)
+    peak = hbvdsl.fit(model, "map", starts=1, out=OUT / "map", **reuse)
     fits = {"paper's": {}, "hypercube": dict(sampled.draws.iloc[0]), "map": dict(peak.draws.iloc[0])}
     for name, values in fits.items():
         rows = model.targets(values)
@@ -153,7 +153,7 @@ def main() -> None:
     _show_routes(model)
     _show_errors(model)
 
-    ranked = influence(model, sampled, draws=60)
+    ranked = influence(model, sampled, draws=40)
     for name, value in zip(ranked.parameter.values, ranked.influence.values, strict=True):
         _row(model.program.parameters[name].description, f"{value:.2g}")
 
