@@ -51,7 +51,11 @@ def _cautions(job: Job, sample: Sample, fit: dict[str, Any]) -> list[str]:
     if far.any():
         cautions.append(
             f"The fit puts {_listed(np.array(problem.prior.names)[far])} at the very edge of the prior. "
-            "Check that the prior is wide enough, and the data's units."
+            + (
+                "The least distance heeds a prior's limits, but not its shape. `--method laplace` heeds both."
+                if job.settings["method"] == "map" and problem.objective == "distance"
+                else "Check that the prior is wide enough, and the data's units."
+            )
         )
     if problem.failures > 0.01 * problem.simulations:
         cautions.append(
