@@ -29,5 +29,5 @@ def chosen_devices() -> list[Any]:
     """Every device of the kind that is in use."""
     import jax
 
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     return jax.local_devices(backend=getattr(default, "platform", default))

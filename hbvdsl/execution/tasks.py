@@ -45,7 +45,7 @@ def run_tasks(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     pool = ThreadPoolExecutor(workers)
     try:
         yield from _in_order(
-            functools.partial(pool.submit, as_task, work), Future.result, items, lambda: workers
+            lambda item: pool.submit(as_task, work, item), Future.result, items, lambda: workers
         )
     finally:
         pool.shutdown(cancel_futures=True)
