@@ -37,7 +37,7 @@ def terms_of(expr: Expr, steady: Level) -> Terms:
             # Multiplying out two sums would repeat work, so a sum stays whole when it meets another variable.
             if set(left) != {()} and set(right) != {()}:
                 left, right = (
-                    terms if len(terms) == 1 else {(arg,): build.ONE}
+                    terms if len(terms) == 1 else _merged([((arg,), build.ONE)])
                     for terms, arg in zip((left, right), each.args, strict=True)
                 )
             found[each] = _merged(

@@ -21,10 +21,11 @@ _ours = _FLAGS | _FLAGS_BY_RELEASE.get(version("jaxlib"), {})
 os.environ["XLA_FLAGS"] = " ".join([*(f"--{k}={v}" for k, v in _ours.items() if k not in _own), _own]).strip()
 
 import jax  # noqa: E402
+from jaxtyping import Array, Int  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
-if not jax.config.jax_compilation_cache_dir and (_folder := cache_folder("xla")):
+if not jax.config.values["jax_compilation_cache_dir"] and (_folder := cache_folder("xla")):
     jax.config.update("jax_compilation_cache_dir", str(_folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
@@ -32,3 +33,12 @@ if not jax.config.jax_compilation_cache_dir and (_folder := cache_folder("xla"))
 def on_a_cpu() -> bool:
     chosen = jax.config.values["jax_default_device"]
     return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+
+
+def in_many_kernels(counter: Int[Array, ""]) -> Int[Array, ""]:
+    """The same number, which keeps any loop around it from being compiled as one kernel.
+
+    One kernel suits a solver's loop, but takes minutes to compile for a long body. XLA leaves a loop alone if
+    it holds a sort.
+    """
+    return jax.numpy.sort(jax.numpy.stack([counter, counter + 1]))[0]

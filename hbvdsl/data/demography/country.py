@@ -74,10 +74,8 @@ def pool(countries: Sequence[Country]) -> Country:
     def mean(schedules: list[Schedule], *, by_age: bool = True) -> Schedule:
         years, ages, sexes = schedules[0].years, schedules[0].ages, schedules[0].values.shape[1]
         weights = np.array([country.population.at(years) for country in countries]) + 1e-9
-        if by_age:
-            weights = weights[:, :, :sexes, group_of(ages, GROUPS)]
-        else:
-            weights = weights.sum(axis=(2, 3), keepdims=True)
+        groups = group_of(ages, GROUPS) if by_age else None
+        weights = weights[:, :, :sexes, groups] if by_age else weights.sum(axis=(2, 3), keepdims=True)
         rates = np.array([schedule.at(years, ages) for schedule in schedules])
         return Schedule(years, ages, (weights * rates).sum(axis=0) / weights.sum(axis=0))
 

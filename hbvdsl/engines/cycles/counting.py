@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hbvdsl.compiler.algebra import frontier
+from hbvdsl.compiler.runtime import in_many_kernels
 from hbvdsl.engines.cycles.calendar import Calendar, Index, Timetable
 from hbvdsl.engines.cycles.chances import ROUNDING, chances, unsound
 from hbvdsl.engines.cycles.faults import Fault, earlier, no_fault
-from hbvdsl.engines.cycles.kernels import in_many_kernels
 from hbvdsl.engines.cycles.ledger import Amounts, Ledger, added
 from hbvdsl.engines.cycles.plan import Happening, Move, Plan, Step
 from hbvdsl.ir import build

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from hbvdsl.compiler.runtime import in_many_kernels, on_a_cpu
 from hbvdsl.diagnostics import Diagnostic
 from hbvdsl.engines.base import Engine, Reading
 from hbvdsl.engines.cycles.calendar import Calendar, Index
 from hbvdsl.engines.cycles.faults import Fault, earlier, explained, no_fault, place_of
-from hbvdsl.engines.cycles.kernels import in_many_kernels, is_on_cpu
 from hbvdsl.engines.cycles.ledger import Ledger
 from hbvdsl.engines.cycles.streams import seed_of
 from hbvdsl.engines.individuals.entry import Segment, segments
@@ -78,7 +78,7 @@ class IndividualsEngine(Engine):
             self._calendar.cycles.count >= _MANY_CYCLES
             and not any(map(ledger.narrowed, range(len(ledger.measures))))
             and len(walk(self._plan.expressions)) <= _MOST_IN_ONE_KERNEL
-            and is_on_cpu()
+            and on_a_cpu()
         )
         self._chunks = self._groups * math.ceil(
             self._count / (self._groups * (_FEW if self._hurries else _CHUNK))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from hbvdsl.compiler.lower import Values, evaluate  # isort: skip
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -57,7 +58,9 @@ def segments(
                     fault, plan.size_checks[name], first, ~jnp.isfinite(people) | (people < 0), people
                 )
         without = {name: jnp.array(bool(cohort and name in cohort.without)) for name in optional}
-        cumulative = jnp.cumsum(jnp.concatenate([each.ravel() for each in values]))
+        # XLA would fold a long running sum of constants slowly, while compiling.
+        sizes = jax.lax.optimization_barrier(jnp.concatenate([each.ravel() for each in values]))
+        cumulative = jnp.cumsum(sizes)
         head = (jnp.array(each) for each in (number, first, joined, number in plan.takes))
         found.append(Segment(*head, without, cumulative, fault))  # type: ignore[call-arg, arg-type]
     return found

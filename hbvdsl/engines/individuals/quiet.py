@@ -44,7 +44,7 @@ def through_quiet_cycles(
         return k + is_quiet, is_quiet, after._replace(people=after.people._replace(histories=histories))
 
     k, _, state = jax.lax.while_loop(
-        lambda carry: carry[1] & (carry[0] < stop), advance, (first, True, state)
+        lambda carry: carry[1] & (carry[0] < stop), advance, (first, jnp.array(True), state)
     )
     return k, state
 

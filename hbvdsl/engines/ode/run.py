@@ -12,8 +12,8 @@ from hbvdsl.compiler.lower import Values  # isort: skip
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from hbvdsl.compiler.runtime import in_many_kernels
 from hbvdsl.compiler.system import System
-from hbvdsl.engines.cycles.kernels import in_many_kernels
 from hbvdsl.engines.ode.fast import FastSolver
 from hbvdsl.engines.ode.field import Field, Steady
 from hbvdsl.engines.ode.outcome import Ending

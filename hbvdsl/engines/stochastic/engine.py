@@ -68,7 +68,7 @@ class _Drawn(Arithmetic):
             return (people - moved, unspent - chance), moved
 
         everyone = jnp.maximum(jnp.concatenate([people.ravel() for people, _ in groups]), 0)
-        table = (jnp.concatenate(chances, 1), np.concatenate(codes, 1))
+        table = (jnp.concatenate(chances, 1), jnp.asarray(np.concatenate(codes, 1)))
         moved = jax.lax.scan(draw, (everyone, jnp.ones_like(everyone)), table)[1]
         parts = jax.lax.split(moved, [people.size for people, _ in groups], axis=1)
         return {
