@@ -73,17 +73,13 @@ def test_a_start_that_has_not_settled_is_an_error(endemic, params):
         endemic.simulate([2000, 2010], params)
 
 
-@pytest.mark.xfail(reason="a very small share is not watched")
 def test_a_seed_that_has_yet_to_take_off_has_not_settled(write):
     slow = ENDEMIC.replace("init I = 10", "init I = 1e-9").replace("within 600", "within 10")
     with pytest.raises(hbvdsl.HbvError, match="E0604"):
         hbvdsl.load(write(slow)).simulate([2000, 2010])
 
 
-@pytest.mark.parametrize(
-    "ageing",
-    ["continuous", pytest.param("yearly", marks=pytest.mark.xfail(reason="events wait for the start"))],
-)
+@pytest.mark.parametrize("ageing", ["continuous", "yearly"])
 def test_ages_settle_with_time_held_and_no_event_early(write, ageing):
     births = "flow births {" if ageing == "continuous" else "event births every 1 year { move"
     spec = write(f"""
