@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from hbvdsl.diagnostics import HbvError, error, suggest
 
@@ -86,9 +86,7 @@ def _checked(name: str, value: Any) -> Any:
         return value
     if name == "kmeans":
         return bool(value)
-    number = (
-        float(value) if isinstance(value, numbers.Real) and value < 1e300 and -value < 1e300 else math.nan
-    )
+    number = float(value) if isinstance(value, numbers.Real) and abs(cast(float, value)) < 1e300 else math.nan
     if name in _WHOLE_NUMBERS:
         low, high = _WHOLE_NUMBERS[name]
         if not (low <= number <= high and number % 1 == 0):

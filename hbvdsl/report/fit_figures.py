@@ -61,7 +61,7 @@ def _layout(program: Program, rows: Sequence[Observation]) -> tuple[np.ndarray, 
             return x, key, [], True
         # Rows that share a position stand side by side.
         gap = min(np.ptp(x) / 120, np.diff(np.unique(x)).min() / 2)
-        for value in np.unique(numeric[key]):
+        for value in np.unique(np.array(numeric[key])):
             same = np.flatnonzero(np.array(numeric[key]) == value)
             x[same] += gap * min(1, 4 / len(same)) * (np.arange(len(same)) - (len(same) - 1) / 2)
         return x, key, [], False
