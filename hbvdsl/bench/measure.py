@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import math
 import platform
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
+import jax
 import numpy as np
 
 from hbvdsl.bench.calibration import METHODS, time_method
@@ -77,6 +80,18 @@ def _peak_bytes() -> int | None:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
+@contextlib.contextmanager
+def _apart_from_other_traces() -> Iterator[None]:
+    """While a trace lives, JAX remembers each NumPy constant at the precision that the trace gave it."""
+    jax.clear_caches()
+    gc.collect()
+    try:
+        yield
+    finally:
+        jax.clear_caches()
+        gc.collect()
+
+
 def measure(model: Model, plan: Plan, stages: Stages = silent) -> dict[str, Any]:
     """Draws come from the priors, as they do in a calibration."""
     batches, windows = sorted({int(size) for size in plan.sizes}), _windows(model.program)
@@ -95,7 +110,7 @@ def measure(model: Model, plan: Plan, stages: Stages = silent) -> dict[str, Any]
         runs.append(figures)
         # The two precisions would draw different random numbers, so one could not be checked by the other.
         if plan.float32 and not is_random:
-            with stages(f"Timing {kind}s in float32", None):
+            with stages(f"Timing {kind}s in float32", None), _apart_from_other_traces():
                 figures, single = time_runs(reader, thetas, kind, "float32", batches, plan.seconds)
             runs.append(figures | {"accuracy": accuracy_of(single, double, kind)})
     calibration = []

@@ -23,6 +23,8 @@ class Action:
     name: str
     times: tuple[Expr, ...]
     steps: tuple[Updates, ...]
+    # Whether it is part of settling a start. Those come first, and are not counted.
+    settles: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,20 +79,21 @@ def _actions(program: Program, start: float, end: float) -> list[Action]:
     if ageing and ageing.exact:
         times = every(1 / ageing_rate(ageing), end)
         states = [c.state for c in program.compartments.values() if ageing.axis in c.axes]
-        actions.append(Action("ageing", times, ({s: build.add(s, aged(s, ageing)) for s in states},)))
+        actions.append(Action("ageing", times, ({s: build.add(s, aged(s, ageing)) for s in states},), True))
     for event in program.events.values():
         moved = {state: build.add(state, change) for state, change in changes(event.moves).items()}
         scaled = [
             {c.state: build.mul(c.state, factor) for c, factor in each.factors} for each in event.rescales
         ]
-        earlier = every(event.period, origin) if event.period else ()
-        actions.append(Action(event.name, (*earlier, *event.times), (moved, *scaled)))
+        actions.append(Action(event.name, event.times, (moved, *scaled)))
+        if event.period:
+            actions.append(replace(actions[-1], times=every(event.period, origin), settles=True))
     timely = [
         replace(
             action,
             times=tuple(t for t in action.times if t.op != "const" or start - 1e-9 <= t.value <= end + 1e-9),
         )
-        for action in actions
+        for action in sorted(actions, key=lambda action: not action.settles)
     ]
     return [action for action in timely if action.times]
 
@@ -143,7 +146,7 @@ def system_for(
         replace(
             a,
             steps=(
-                tallies.get(a.name, {}),
+                {} if a.settles else tallies.get(a.name, {}),
                 *({s: lean(v) for s, v in step.items() if s not in empty} for step in a.steps),
             ),
         )

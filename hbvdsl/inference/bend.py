@@ -14,11 +14,12 @@ from jaxtyping import Float, Int
 
 Points = Float[np.ndarray, "draw score"]
 
-_MOST_RIDGES, _MOST_TERMS = 3, 8
+_MOST_RIDGES, _TERMS_EACH, _CANDIDATES = 3, 8, 4
 # Terms are in scores that level off this many standard deviations out, so that they stay tame in the tails.
 _REACH = 4
-# A ridge is worth straightening if its curve has this share of the variance across it.
-_WORTHWHILE = 0.2
+# A bend is kept if it leaves the draws this much narrower across the ridge.
+_WORTHWHILE = 0.8
+_STANDARD_ERRORS = 2.5
 
 
 class Bend(NamedTuple):
@@ -31,7 +32,7 @@ class Bend(NamedTuple):
 
     @classmethod
     def none(cls, scores: int) -> Bend:
-        count = _MOST_RIDGES * _MOST_TERMS
+        count = _MOST_RIDGES * _TERMS_EACH
         return cls(np.zeros((count, 3), int), np.zeros(count), np.zeros(scores), np.ones(scores))
 
     def factors(self, points: Any, xp: Any = np) -> Any:
@@ -51,55 +52,56 @@ class Bend(NamedTuple):
 
 
 def learn_bend(points: Points, gradients: Points) -> Bend:
-    """Across a ridge, the potential's gradient is the distance from its crest, so a regression finds the crest."""
     count, size = points.shape
     bend = Bend.none(size)
     if count < 2 * size + 30 or size < 2 or not (points.std(0) > 0).all():
         return bend
     bend = bend._replace(centre=points.mean(0), width=points.std(0))
-    factors, used = bend.factors(points), 0
     for _ in range(_MOST_RIDGES):
-        straight, slopes = points - bend.shift(points), gradients + bend.gradient_shift(points, gradients)
-        shifted, taken = set(bend.terms[:used, 0]), set(bend.terms[:used].ravel())
-        pairs = np.array([(a, b) for a in range(size) for b in range(a + 1) if not {a, b} & shifted])
-        linear = np.column_stack([np.ones(count), straight])
-        products = factors[:, pairs[:, 0]] * factors[:, pairs[:, 1]]
-        fits = {j: _crest(j, slopes[:, j], linear, products, pairs) for j in range(size) if j not in taken}
-        best = max(fits, key=lambda j: fits[j][0], default=None)
-        if best is None or fits[best][0] <= 0:
+        slopes = gradients + bend.gradient_shift(points, gradients)
+        taken = bend.terms[bend.size != 0]
+        steepest = [j for j in np.argsort(-slopes.std(0) * bend.width) if j not in taken][:_CANDIDATES]
+        trials = {j: _with_ridge(bend, j, points, slopes) for j in steepest}
+        gains = {j: _thickness(each, points, j) / _thickness(bend, points, j) for j, each in trials.items()}
+        if min(gains.values(), default=1) > _WORTHWHILE:
             break
-        for pair, weight in zip(*fits[best][1:], strict=True):
-            bend.terms[used], bend.size[used] = (best, *pair), weight
-            used += 1
+        bend = trials[min(gains, key=gains.__getitem__)]
     return bend
 
 
-def _crest(
-    j: int,
-    slope: Float[np.ndarray, " draw"],
-    linear: Points,
-    products: Points,
-    pairs: Int[np.ndarray, "pair 2"],
-) -> tuple[float, Int[np.ndarray, "term 2"], Float[np.ndarray, " term"]]:
-    """How much better some products explain score j's gradient than a plane does, and their sizes as shifts."""
-    basis = np.linalg.qr(linear)[0]
-    left, spare = slope - basis @ (basis.T @ slope), products - basis @ (basis.T @ products)
-    before, chosen = left @ left, []
-    # A term must explain far more than the best of so many would by chance.
-    least_share = 4 * np.log(len(pairs) + 1) / (len(slope) - linear.shape[1])
-    for _ in range(_MOST_TERMS):
-        gains = np.where((pairs == j).any(1), 0, (spare.T @ left) ** 2 / ((spare**2).sum(0) + 1e-9))
-        if gains.max() <= max(least_share * (left @ left), 0.01 * before):
-            break
-        chosen.append(int(gains.argmax()))
-        direction = spare[:, chosen[-1]] / np.linalg.norm(spare[:, chosen[-1]])
-        left, spare = left - direction * (direction @ left), spare - np.outer(direction, direction @ spare)
-    weights = np.linalg.lstsq(np.column_stack([linear, products[:, chosen]]), slope)[0]
-    stiffness = weights[1 + j]
-    if not chosen or stiffness <= 0 or before - left @ left < _WORTHWHILE * stiffness * len(slope):
-        return 0.0, pairs[:0], weights[:0]
-    return (
-        float(np.log(before / (left @ left + 1e-300))),
-        pairs[chosen],
-        -weights[linear.shape[1] :] / stiffness,
+def _thickness(bend: Bend, points: Points, j: int) -> float:
+    """The spread of one straight coordinate about the plane that fits it best."""
+    straight = points - bend.shift(points)
+    others = np.column_stack([np.ones(len(points)), np.delete(straight, j, 1)])
+    return float(np.std(straight[:, j] - others @ np.linalg.lstsq(others, straight[:, j])[0])) + 1e-12
+
+
+def _with_ridge(bend: Bend, j: int, points: Points, slopes: Points) -> Bend:
+    """Near a thin ridge the gradient points across it, so each draw shows how the crest slopes in every score."""
+    used, factors = np.count_nonzero(bend.size), bend.factors(points)
+    free = np.setdiff1d(np.arange(points.shape[1]), [j, *bend.terms[:used, 0]])
+    rises = (1 - (factors / _REACH) ** 2) / bend.width
+    curvature, variance = np.zeros((2, len(free), len(free)))
+    for row, k in enumerate(free):
+        design = slopes[:, [j]] * np.column_stack([np.ones(len(points)), rises[:, [k]] * factors[:, free]])
+        inverse = np.linalg.pinv(design.T @ design)
+        weights = inverse @ design.T @ -slopes[:, k]
+        noise = np.sum((slopes[:, k] + design @ weights) ** 2) / (len(points) - len(weights))
+        curvature[row], variance[row] = weights[1:], noise * np.diag(inverse)[1:] + 1e-30
+    # Each cross term is estimated twice, once from either score's gradient.
+    first, second = np.triu_indices(len(free))
+    precision = 1 / variance + 1 / variance.T
+    pooled = ((curvature / variance + curvature.T / variance.T) / precision)[first, second]
+    is_clear = np.abs(pooled) * np.sqrt(precision[first, second]) > _STANDARD_ERRORS
+    sizes = np.where(first == second, pooled / 2, pooled) * is_clear
+    kept = np.argsort(-np.abs(sizes))[: min(np.count_nonzero(sizes), _TERMS_EACH)]
+    # The gradients say which terms matter, but understate them. The draws themselves give their sizes.
+    products = factors[:, free[first[kept]]] * factors[:, free[second[kept]]]
+    design = np.column_stack([products, np.ones(len(points)), np.delete(points, j, 1), slopes[:, j]])
+    sizes[kept] = np.linalg.lstsq(design, points[:, j])[0][: len(kept)]
+    terms, size = bend.terms.copy(), bend.size.copy()
+    terms[used : used + len(kept)] = np.column_stack(
+        [np.full(len(kept), j), free[first[kept]], free[second[kept]]]
     )
+    size[used : used + len(kept)] = sizes[kept]
+    return bend._replace(terms=terms, size=size)

@@ -70,7 +70,10 @@ def _learnt_scale(points: Points, slopes: Points, prior_scale: Matrix) -> Matrix
     whitener = root_of_inverse(steepness)
     inverse = np.linalg.inv(whitener)
     roots, axes = np.linalg.eigh(inverse @ spread @ inverse)
-    return prior_scale @ whitener @ axes * np.maximum(roots, 1e-12) ** 0.25
+    # A root beyond what sampling noise explains marks a ridge that is still curved. The mean would understate
+    # its length, and trajectories would turn back long before its end.
+    excess = np.maximum(roots / (1 + np.sqrt(size / len(points))) ** 4, 1)
+    return prior_scale @ whitener @ axes * (np.maximum(roots, 1e-12) * excess) ** 0.25
 
 
 def _learnt_geometry(state: State, prior_scale: Matrix) -> State:

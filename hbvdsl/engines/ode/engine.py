@@ -90,9 +90,11 @@ class OdeEngine(Engine):
         first = start - self._equilibrium.within if self._equilibrium else start
         system = system_for(program, _measures(own), occupied, first, end, kept)
         if self._equilibrium:
-            system = replace(
-                system, actions=(_back_to_starting_size(program, list(system.slopes)), *system.actions)
+            actions = list(system.actions)
+            actions.insert(
+                sum(a.settles for a in actions), _back_to_starting_size(program, list(system.slopes))
             )
+            system = replace(system, actions=tuple(actions))
         self._population = Run(
             Field(system, start if self._equilibrium else None), [Segment(first, end, True)], accuracy
         )
