@@ -17,10 +17,8 @@ from hbvdsl.compiler.system import System
 from hbvdsl.engines.ode.fast import FastSolver
 from hbvdsl.engines.ode.field import Field, Steady
 from hbvdsl.engines.ode.outcome import Ending
-from hbvdsl.engines.ode.reference import DiffraxSolver
 from hbvdsl.engines.ode.ssp import Ssp
 from hbvdsl.engines.ode.timeline import Segment, Timeline
-from hbvdsl.engines.ode.tsit5 import Tsit5
 from hbvdsl.engines.readout import Request, answer
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr
@@ -72,10 +70,16 @@ class Run:
 
     def _solver(self) -> Any:
         solver, tolerance, max_steps = self.accuracy.solver, self.accuracy.tolerance, self.accuracy.max_steps
-        if solver == "fast" or not self.field.states:
-            stepper = Ssp if tolerance > _LOOSE and self._is_large else Tsit5
-            return FastSolver(self.field, stepper(self.field), tolerance, max_steps, self.timeline.moves)
-        return DiffraxSolver(self.field, solver == "implicit", tolerance, max_steps)
+        field, is_fast = self.field, solver == "fast" or not self.field.states
+        if is_fast and tolerance > _LOOSE and self._is_large:
+            return FastSolver(field, Ssp(field), tolerance, max_steps, self.timeline.moves)
+        # These two need diffrax, which is slow to import.
+        from hbvdsl.engines.ode.reference import DiffraxSolver
+        from hbvdsl.engines.ode.tsit5 import Tsit5
+
+        if is_fast:
+            return FastSolver(field, Tsit5(field), tolerance, max_steps, self.timeline.moves)
+        return DiffraxSolver(field, solver == "implicit", tolerance, max_steps)
 
     def solve(self, parameters: Values, starts: Sequence[Values]) -> Result:
         """`starts` gives each segment's states. Those that it leaves out are empty."""
