@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -65,7 +66,8 @@ def _layout(program: Program, rows: Sequence[Observation]) -> tuple[np.ndarray, 
             same = np.flatnonzero(np.array(numeric[key]) == value)
             x[same] += gap * min(1, 4 / len(same)) * (np.arange(len(same)) - (len(same) - 1) / 2)
         return x, key, [], False
-    labels = [", ".join(each[key][1] for key in varying or keys if key in each)[:34] for each in places]
+    texts = [", ".join(each[key][1] for key in varying or keys if key in each) for each in places]
+    labels = [textwrap.fill(text, 30, max_lines=2, placeholder="…") for text in texts]
     return np.arange(len(rows), dtype=float), "row", labels if len(rows) <= _MOST_LABELS else [], False
 
 
