@@ -13,7 +13,6 @@ from hbvdsl.diagnostics import error
 from hbvdsl.execution.checkpoints import State
 from hbvdsl.execution.tasks import run_tasks
 from hbvdsl.inference import convergence
-from hbvdsl.inference.bend import Bend, Points, learn_bend
 from hbvdsl.inference.gauss_newton import Matrix
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.laplace import root_of_inverse
@@ -51,37 +50,23 @@ def _first_state(job: Job, kernel: Kernel, mode: Mode) -> State:
                 )
             starts.append(start | {"step_size": np.array(0.5 * problem.size**-0.25)})
     history = {name: np.stack([start[name] for start in starts])[:, None] for name in starts[0]}
-    return (
-        history
-        | Bend.none(problem.size)._asdict()
-        | {"scale": scale, "next_step_size": history["step_size"][:, 0]}
-    )
+    return history | {"scale": scale, "next_step_size": history["step_size"][:, 0]}
 
 
-def _learnt_scale(points: Points, slopes: Points, prior_scale: Matrix) -> Matrix:
+def _learnt_scale(state: State, prior_scale: Matrix) -> Matrix:
     """The geometric mean of the draws' covariance and the inverse of their gradients'.
 
     For a normal posterior that is exact after a few draws, where their covariance alone needs thousands.
     """
-    size = len(prior_scale)
-    positions, gradients = np.linalg.solve(prior_scale, points.T), prior_scale.T @ slopes.T
+    size, since = len(prior_scale), max(1, state["scores"].shape[1] // 3)
+    positions = np.linalg.solve(prior_scale, state["scores"][:, since:].reshape(-1, size).T)
+    gradients = prior_scale.T @ state["gradient"][:, since:].reshape(-1, size).T
     trust = positions.shape[1] / (positions.shape[1] + size / 2 + 2)
     spread, steepness = (trust * np.cov(each) + (1 - trust) * np.eye(size) for each in (positions, gradients))
     whitener = root_of_inverse(steepness)
     inverse = np.linalg.inv(whitener)
     roots, axes = np.linalg.eigh(inverse @ spread @ inverse)
-    # A root beyond what sampling noise explains marks a ridge that is still curved. The mean would understate
-    # its length, and trajectories would turn back long before its end.
-    excess = np.maximum(roots / (1 + np.sqrt(size / len(points))) ** 4, 1)
-    return prior_scale @ whitener @ axes * (np.maximum(roots, 1e-12) * excess) ** 0.25
-
-
-def _learnt_geometry(state: State, prior_scale: Matrix) -> State:
-    since = max(1, state["scores"].shape[1] // 3)
-    points, slopes = (state[name][:, since:].reshape(-1, len(prior_scale)) for name in ("scores", "gradient"))
-    bend = learn_bend(points, slopes)
-    straight = (points - bend.shift(points), slopes + bend.gradient_shift(points, slopes))
-    return bend._asdict() | {"scale": _learnt_scale(*straight, prior_scale)}
+    return prior_scale @ whitener @ axes * np.maximum(roots, 1e-12) ** 0.25
 
 
 def _advance(job: Job, kernel: Kernel, state: State, prior_scale: Matrix) -> State:
@@ -96,7 +81,6 @@ def _advance(job: Job, kernel: Kernel, state: State, prior_scale: Matrix) -> Sta
             gradient=state["gradient"][chain, -1],
             potential=state["potential"][chain, -1],
             scale=state["scale"],
-            bend=Bend(**{name: state[name] for name in Bend._fields}),
             step_size=float(state["next_step_size"][chain]),
             rate=rate,
             target=settings["target_accept"],
@@ -113,7 +97,7 @@ def _advance(job: Job, kernel: Kernel, state: State, prior_scale: Matrix) -> Sta
     if is_warming:
         done += length
         if done <= settling:
-            state |= _learnt_geometry(state, prior_scale)
+            state["scale"] = _learnt_scale(state, prior_scale)
         recent = (
             state["step_size"][:, min(settling + 1, done) :] if done == warmup else new["step_size"][:, -1:]
         )

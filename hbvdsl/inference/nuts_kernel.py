@@ -17,7 +17,6 @@ from jaxtyping import Array, Float
 from numpyro.infer import hmc_util
 
 from hbvdsl.inference.arrays import apart_from_loops
-from hbvdsl.inference.bend import Bend
 from hbvdsl.inference.gauss_newton import Matrix
 from hbvdsl.inference.priors import Scores
 from hbvdsl.inference.problem import Problem
@@ -44,7 +43,6 @@ class Block:
     gradient: Scores
     potential: float
     scale: Matrix
-    bend: Bend
     step_size: float
     rate: float
     target: float
@@ -62,9 +60,8 @@ class Kernel:
     def __reduce__(self) -> tuple[Any, ...]:
         return Kernel, (self._problem,)
 
-    def _potential(self, problem: Problem, bend: Bend, straight: Any) -> Float[Array, ""]:
+    def _potential(self, problem: Problem, scores: Any) -> Float[Array, ""]:
         """Infinite where the run fails or breaks a `require`, so that the step is rejected."""
-        scores = straight + bend.shift(straight, jnp)
         theta: Any = problem.prior.thetas(scores, problem.base, jnp)
         is_valid = jnp.isfinite(theta).all()
         theta = jnp.where(is_valid, theta, problem.base)
@@ -72,14 +69,14 @@ class Kernel:
         height = problem.loss(values, theta, jnp) + apart_from_loops(scores @ scores / 2)
         return jnp.where(is_valid & problem.is_allowed(values), height, jnp.inf)
 
-    def _transition(self, observed: Any, bend: Bend, *inputs: Array) -> tuple[Array, ...]:
+    def _transition(self, observed: Any, *inputs: Array) -> tuple[Array, ...]:
         # The data are an input, so that corrected data need no new program.
         problem = copy.copy(self._problem)
         problem.observed = observed
         scores, momentum, potential, gradient, covariance, step_size, depth, key = inputs
         kinetic = hmc_util.euclidean_kinetic_energy
         tree = hmc_util.build_tree(
-            hmc_util.velocity_verlet(functools.partial(self._potential, problem, bend), kinetic)[1],
+            hmc_util.velocity_verlet(functools.partial(self._potential, problem), kinetic)[1],
             kinetic,
             hmc_util.IntegratorState(scores, momentum, potential, gradient),
             covariance,
@@ -92,33 +89,17 @@ class Kernel:
             *(tree.sum_accept_probs / tree.num_proposals, tree.num_proposals, tree.depth, tree.diverging),
         )
 
-    def _step(
-        self, bend: Bend, scores: Any, momentum: Any, potential: Any, gradient: Any, *rest: Any
-    ) -> dict[str, np.ndarray]:
-        """Takes and gives scores, and moves in straight coordinates."""
-        start = (
-            scores - bend.shift(scores),
-            momentum,
-            potential,
-            gradient + bend.gradient_shift(scores, gradient),
-        )
-        arrays = [np.asarray(self._problem.observed), bend, *map(np.asarray, (*start, *rest))]
+    def _step(self, *inputs: Any) -> dict[str, np.ndarray]:
+        arrays = [np.asarray(each) for each in (self._problem.observed, *inputs)]
         with self._lock:
             if self._compiled is None:
                 self._compiled = jax.jit(self._transition).lower(*arrays).compile()
-        end = dict(zip(FIELDS, map(np.asarray, self._compiled(*arrays)), strict=True))
-        straight, slope = end["scores"], end["gradient"]
-        return end | {
-            "scores": straight + bend.shift(straight),
-            "gradient": slope - bend.gradient_shift(straight, slope),
-        }
+        return dict(zip(FIELDS, map(np.asarray, self._compiled(*arrays)), strict=True))
 
     def start(self, scores: Scores) -> dict[str, np.ndarray]:
         """The potential and gradient, with no second program: a step of no length from a great height."""
         zeros, key = np.zeros_like(scores), np.zeros(2, np.uint32)
-        return self._step(
-            Bend.none(len(scores)), scores, zeros, 1e300, zeros, np.eye(len(scores)), 0.0, 1, key
-        )
+        return self._step(scores, zeros, 1e300, zeros, np.eye(len(scores)), 0.0, 1, key)
 
     def __call__(self, block: Block) -> dict[str, np.ndarray]:
         covariance, to_momentum = block.scale @ block.scale.T, np.linalg.inv(block.scale).T
@@ -128,7 +109,7 @@ class Kernel:
             momentum = to_momentum @ block.rng.standard_normal(len(covariance))
             key = block.rng.integers(2**32, size=2, dtype=np.uint32)
             position = (last["scores"], momentum, last["potential"], last["gradient"])
-            last = self._step(block.bend, *position, covariance, step_size, block.depth, key)
+            last = self._step(*position, covariance, step_size, block.depth, key)
             step_size *= np.exp(block.rate * (last["acceptance_rate"] - block.target))
             steps.append(last | {"step_size": step_size})
         return {name: np.stack([step[name] for step in steps]) for name in steps[0]}
