@@ -5,7 +5,6 @@ from __future__ import annotations
 import atexit
 import gc
 import importlib
-import importlib.util
 import sys
 import warnings
 from typing import Any
@@ -25,8 +24,7 @@ app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for _name in _COMMANDS.split():
-    if importlib.util.find_spec(f"hbvdsl.cli.{_name}"):
-        app.command(_name)(getattr(importlib.import_module(f"hbvdsl.cli.{_name}"), _name))
+    app.command(_name)(getattr(importlib.import_module(f"hbvdsl.cli.{_name}"), _name))
 
 
 def _show_version(asked: bool) -> None:
