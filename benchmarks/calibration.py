@@ -19,7 +19,7 @@ PAPER_TOLERANCE = 76.25
 RUNS: dict[str, dict[str, Any]] = {
     "map": {"objective": "distance"},
     "laplace": {},
-    "nuts": {"starts": 2, "warmup": 100, "draws": 200},
+    "nuts": {},
     "smc-abc": {"tolerance": PAPER_TOLERANCE, "particles": 700},
     "rejection": {"simulations": 3000},
 }

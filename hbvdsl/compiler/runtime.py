@@ -21,7 +21,7 @@ _ours = _FLAGS | _FLAGS_BY_RELEASE.get(version("jaxlib"), {})
 os.environ["XLA_FLAGS"] = " ".join([*(f"--{k}={v}" for k, v in _ours.items() if k not in _own), _own]).strip()
 
 import jax  # noqa: E402
-from jaxtyping import Array, Int  # noqa: E402
+from jaxtyping import Array, Num  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
@@ -35,10 +35,10 @@ def on_a_cpu() -> bool:
     return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
 
 
-def in_many_kernels(counter: Int[Array, ""]) -> Int[Array, ""]:
+def in_many_kernels(value: Num[Array, ""]) -> Num[Array, ""]:
     """The same number, which keeps any loop around it from being compiled as one kernel.
 
-    One kernel suits a solver's loop, but takes minutes to compile for a long body. XLA leaves a loop alone if
-    it holds a sort.
+    One kernel suits a solver's loop, but takes minutes to compile for a long body, such as a sampler's. XLA
+    leaves a loop alone if it holds a sort.
     """
-    return jax.numpy.sort(jax.numpy.stack([counter, counter + 1]))[0]
+    return jax.numpy.sort(jax.numpy.stack([value, value + 1]))[0]

@@ -32,12 +32,3 @@ def elementwise(expr: Expr, known: Mapping[Expr, Any], xp: Any) -> Any:
     if not all(not each.axes and (each.op in ELEMENTWISE or not each.args) for each in nodes) and leaves:
         value = np.vectorize(value, [float]) if xp is np else jnp.vectorize(value)
     return value(*(known[leaf] for leaf in leaves))
-
-
-def apart_from_loops(value: Any) -> Any:
-    """The same number, which keeps any loop around it from being compiled as one kernel.
-
-    XLA does that to every loop that holds no sort. It suits the solver, but LLVM takes many minutes over a
-    kernel that holds a sampler and a large model together.
-    """
-    return jnp.sort(jnp.append(value, 0.0)).sum()

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
+from hbvdsl.compiler.runtime import in_many_kernels
 from hbvdsl.diagnostics import error
-from hbvdsl.inference.arrays import apart_from_loops
 from hbvdsl.inference.priors import Conditional, continuous
 from hbvdsl.inference.problem import Problem
 from hbvdsl.ir import build
@@ -45,7 +45,7 @@ def numpyro_model(model: Model) -> Callable[[], None]:
         theta: Any = jnp.array(list(known.values()))
         values: Any = problem.reader(theta).values
         numpyro.deterministic(".predicted", problem.predicted(values))
-        loss = apart_from_loops(problem.loss(values, theta, jnp))
+        loss = in_many_kernels(jnp.asarray(problem.loss(values, theta, jnp)))
         numpyro.factor(".data", jnp.where(problem.is_allowed(values), -loss, -jnp.inf))
 
     return sampled

@@ -14,10 +14,13 @@ from hbvdsl.execution.checkpoints import State
 from hbvdsl.execution.tasks import run_tasks
 from hbvdsl.inference import convergence
 from hbvdsl.inference.gauss_newton import Matrix
+from hbvdsl.inference.geometry import learnt_scale, learnt_warp
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.laplace import root_of_inverse
 from hbvdsl.inference.modes import Mode, find_modes
 from hbvdsl.inference.nuts_kernel import MOST_DEPTH, Block, Kernel
+from hbvdsl.inference.priors import Scores
+from hbvdsl.inference.warp import Warp
 
 _BLOCK = 10
 _WARMUP_DEPTH = 6
@@ -53,23 +56,28 @@ def _first_state(job: Job, kernel: Kernel, mode: Mode) -> State:
     return history | {"scale": scale, "next_step_size": history["step_size"][:, 0]}
 
 
-def _learnt_scale(state: State, prior_scale: Matrix) -> Matrix:
-    """The geometric mean of the draws' covariance and the inverse of their gradients'.
-
-    For a normal posterior that is exact after a few draws, where their covariance alone needs thousands.
-    """
-    size, since = len(prior_scale), max(1, state["scores"].shape[1] // 3)
-    positions = np.linalg.solve(prior_scale, state["scores"][:, since:].reshape(-1, size).T)
-    gradients = prior_scale.T @ state["gradient"][:, since:].reshape(-1, size).T
-    trust = positions.shape[1] / (positions.shape[1] + size / 2 + 2)
-    spread, steepness = (trust * np.cov(each) + (1 - trust) * np.eye(size) for each in (positions, gradients))
-    whitener = root_of_inverse(steepness)
-    inverse = np.linalg.inv(whitener)
-    roots, axes = np.linalg.eigh(inverse @ spread @ inverse)
-    return prior_scale @ whitener @ axes * np.maximum(roots, 1e-12) ** 0.25
+def _warp_of(state: State) -> Warp:
+    """A state has none until the warm-up's first block is done, nor in a checkpoint from before warps."""
+    if "centre" not in state:
+        return Warp.none(len(state["scale"]))
+    return Warp(*(state[name] for name in Warp._fields))
 
 
-def _advance(job: Job, kernel: Kernel, state: State, prior_scale: Matrix) -> State:
+def _learnt_geometry(state: State, curvature: Matrix) -> State:
+    done = state["scores"].shape[1] - 1
+
+    def since(first: int) -> tuple[Scores, Scores]:
+        shape = (-1, len(curvature))
+        return state["scores"][:, first:].reshape(shape), state["gradient"][:, first:].reshape(shape)
+
+    # The warp keeps the early draws too, since each visit to a tail shows how the ridge runs there.
+    is_due = done <= 15 * _BLOCK or done % (10 * _BLOCK) == 0
+    warp = learnt_warp(*since(_BLOCK // 2), curvature) if is_due else _warp_of(state)
+    straight = warp.straightened(*since(max(1, (done + 1) // 3)))
+    return warp._asdict() | {"scale": learnt_scale(*straight, root_of_inverse(curvature))}
+
+
+def _advance(job: Job, kernel: Kernel, state: State, curvature: Matrix) -> State:
     settings, done = job.settings, state["scores"].shape[1] - 1
     warmup = settings["warmup"]
     is_warming, settling = done < warmup, int(warmup * (1 - _SETTLING))
@@ -80,6 +88,7 @@ def _advance(job: Job, kernel: Kernel, state: State, prior_scale: Matrix) -> Sta
             scores=state["scores"][chain, -1],
             gradient=state["gradient"][chain, -1],
             potential=state["potential"][chain, -1],
+            warp=_warp_of(state),
             scale=state["scale"],
             step_size=float(state["next_step_size"][chain]),
             rate=rate,
@@ -97,7 +106,7 @@ def _advance(job: Job, kernel: Kernel, state: State, prior_scale: Matrix) -> Sta
     if is_warming:
         done += length
         if done <= settling:
-            state["scale"] = _learnt_scale(state, prior_scale)
+            state |= _learnt_geometry(state, curvature)
         recent = (
             state["step_size"][:, min(settling + 1, done) :] if done == warmup else new["step_size"][:, -1:]
         )
@@ -137,7 +146,6 @@ def fit_nuts(job: Job, kernel: Kernel | None = None) -> Sample:
     problem, settings = job.problem, job.settings
     modes, kernel = find_modes(job), kernel or Kernel(problem)
     state = job.once("chains", lambda: _first_state(job, kernel, modes.found[0]))
-    prior_scale = root_of_inverse(modes.found[0].curvature)
     for text, first, last in (
         ("Warming up", 0, settings["warmup"]),
         ("Sampling", settings["warmup"], settings["warmup"] + settings["draws"]),
@@ -145,7 +153,7 @@ def fit_nuts(job: Job, kernel: Kernel | None = None) -> Sample:
         with job.stage(text, last - first) as advance:
             advance(int(np.clip(state["scores"].shape[1] - 1, first, last)) - first)
             while (before := state["scores"].shape[1]) <= last:
-                state = _advance(job, kernel, state, prior_scale)
+                state = _advance(job, kernel, state, modes.found[0].curvature)
                 job.keep("chains", state)
                 advance(state["scores"].shape[1] - before)
     kept = np.s_[:, -settings["draws"] :]

@@ -5,34 +5,25 @@ from __future__ import annotations
 import copy
 import functools
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
+from hbvdsl.compiler.runtime import in_many_kernels  # isort: skip
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 from numpyro.infer import hmc_util
 
-from hbvdsl.inference.arrays import apart_from_loops
 from hbvdsl.inference.gauss_newton import Matrix
+from hbvdsl.inference.leapfrog import MOST_HALVINGS, Carried, splitting_leapfrog
 from hbvdsl.inference.priors import Scores
 from hbvdsl.inference.problem import Problem
+from hbvdsl.inference.warp import Warp
 
 MOST_DEPTH = 10
-# What each transition records.
-FIELDS = (
-    "scores",
-    "gradient",
-    "potential",
-    "energy",
-    "acceptance_rate",
-    "n_steps",
-    "tree_depth",
-    "diverging",
-)
 
 
 @dataclass(frozen=True)
@@ -42,6 +33,7 @@ class Block:
     scores: Scores
     gradient: Scores
     potential: float
+    warp: Warp
     scale: Matrix
     step_size: float
     rate: float
@@ -51,7 +43,48 @@ class Block:
     rng: np.random.Generator
 
 
+class Launch(NamedTuple):
+    """All that one transition starts from."""
+
+    position: Scores
+    gradient: Scores
+    potential: float | Float[np.ndarray, ""]
+    momentum: Scores
+    covariance: Matrix
+    step_size: float
+    depth: int
+    halvings: int
+    key: UInt32[np.ndarray, " 2"]
+
+
+def transition(potential: Callable[[Array], Array], launch: Any) -> dict[str, Array]:
+    """The next draw from a `Launch`, with its statistics. `n_steps` counts every gradient."""
+    carried = Carried(launch.gradient, launch.potential)
+    tree = hmc_util.build_tree(
+        splitting_leapfrog(potential, launch.halvings),
+        hmc_util.euclidean_kinetic_energy,
+        hmc_util.IntegratorState(launch.position, launch.momentum, launch.potential, carried),
+        launch.covariance,
+        launch.step_size,
+        jax.random.wrap_key_data(launch.key, impl="threefry2x32"),
+        max_tree_depth=(launch.depth, MOST_DEPTH),
+    )
+    left, right = tree.z_left_grad, tree.z_right_grad
+    return {
+        "position": tree.z_proposal,
+        "gradient": tree.z_proposal_grad.gradient,
+        "potential": tree.z_proposal_pe,
+        "energy": tree.z_proposal_energy,
+        "acceptance_rate": tree.sum_accept_probs / tree.num_proposals,
+        "n_steps": left.gradients_taken + right.gradients_taken,
+        "tree_depth": tree.depth,
+        "diverging": tree.diverging & ~(left.is_one_way | right.is_one_way),
+    }
+
+
 class Kernel:
+    """It moves in a warp's straight coordinates, but takes and gives scores, which outlast any one warp."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._compiled: Any = None
@@ -60,56 +93,56 @@ class Kernel:
     def __reduce__(self) -> tuple[Any, ...]:
         return Kernel, (self._problem,)
 
-    def _potential(self, problem: Problem, scores: Any) -> Float[Array, ""]:
+    def _potential(self, problem: Problem, warp: Warp, straight: Any) -> Float[Array, ""]:
         """Infinite where the run fails or breaks a `require`, so that the step is rejected."""
+        scores, stretching = warp.scores(straight, jnp)
         theta: Any = problem.prior.thetas(scores, problem.base, jnp)
         is_valid = jnp.isfinite(theta).all()
         theta = jnp.where(is_valid, theta, problem.base)
         values: Any = problem.reader(theta).values
-        height = problem.loss(values, theta, jnp) + apart_from_loops(scores @ scores / 2)
+        height = problem.loss(values, theta, jnp) + in_many_kernels(scores @ scores / 2 + stretching)
         return jnp.where(is_valid & problem.is_allowed(values), height, jnp.inf)
 
-    def _transition(self, observed: Any, *inputs: Array) -> tuple[Array, ...]:
+    def _transition(self, observed: Any, warp: Warp, launch: Launch) -> dict[str, Array]:
         # The data are an input, so that corrected data need no new program.
         problem = copy.copy(self._problem)
         problem.observed = observed
-        scores, momentum, potential, gradient, covariance, step_size, depth, key = inputs
-        kinetic = hmc_util.euclidean_kinetic_energy
-        tree = hmc_util.build_tree(
-            hmc_util.velocity_verlet(functools.partial(self._potential, problem), kinetic)[1],
-            kinetic,
-            hmc_util.IntegratorState(scores, momentum, potential, gradient),
-            covariance,
-            step_size,
-            jax.random.wrap_key_data(key, impl="threefry2x32"),
-            max_tree_depth=(depth, MOST_DEPTH),
-        )
-        return (
-            *(tree.z_proposal, tree.z_proposal_grad, tree.z_proposal_pe, tree.z_proposal_energy),
-            *(tree.sum_accept_probs / tree.num_proposals, tree.num_proposals, tree.depth, tree.diverging),
-        )
+        return transition(functools.partial(self._potential, problem, warp), launch)
 
-    def _step(self, *inputs: Any) -> dict[str, np.ndarray]:
-        arrays = [np.asarray(each) for each in (self._problem.observed, *inputs)]
+    def _step(self, warp: Warp, launch: Launch) -> dict[str, np.ndarray]:
+        arrays = jax.tree.map(np.asarray, (self._problem.observed, warp, launch))
         with self._lock:
             if self._compiled is None:
                 self._compiled = jax.jit(self._transition).lower(*arrays).compile()
-        return dict(zip(FIELDS, map(np.asarray, self._compiled(*arrays)), strict=True))
+        return jax.tree.map(np.asarray, self._compiled(*arrays))
 
     def start(self, scores: Scores) -> dict[str, np.ndarray]:
         """The potential and gradient, with no second program: a step of no length from a great height."""
-        zeros, key = np.zeros_like(scores), np.zeros(2, np.uint32)
-        return self._step(scores, zeros, 1e300, zeros, np.eye(len(scores)), 0.0, 1, key)
+        size = len(scores)
+        zeros, key = np.zeros(size), np.zeros(2, np.uint32)
+        step = self._step(Warp.none(size), Launch(scores, zeros, 1e300, zeros, np.eye(size), 0.0, 1, 0, key))
+        return {"scores": step.pop("position")} | step
 
     def __call__(self, block: Block) -> dict[str, np.ndarray]:
+        warp, step_size, steps = block.warp, block.step_size, []
         covariance, to_momentum = block.scale @ block.scale.T, np.linalg.inv(block.scale).T
-        last: dict[str, Any] = vars(block)
-        step_size, steps = block.step_size, []
+        position, gradient = warp.straightened(block.scores, block.gradient)
+        here = (position, gradient, block.potential + warp.scores(position)[1])
+        # Split steps would hide from the warm-up that its step size is too long.
+        halvings = 0 if block.rate else MOST_HALVINGS
         for _ in range(block.length):
             momentum = to_momentum @ block.rng.standard_normal(len(covariance))
             key = block.rng.integers(2**32, size=2, dtype=np.uint32)
-            position = (last["scores"], momentum, last["potential"], last["gradient"])
-            last = self._step(*position, covariance, step_size, block.depth, key)
-            step_size *= np.exp(block.rate * (last["acceptance_rate"] - block.target))
-            steps.append(last | {"step_size": step_size})
-        return {name: np.stack([step[name] for step in steps]) for name in steps[0]}
+            step = self._step(
+                warp, Launch(*here, momentum, covariance, step_size, block.depth, halvings, key)
+            )
+            here = (step["position"], step["gradient"], step["potential"])
+            step_size *= np.exp(block.rate * (step["acceptance_rate"] - block.target))
+            steps.append(step | {"step_size": step_size})
+        record = {name: np.stack([step[name] for step in steps]) for name in steps[0]}
+        scores, stretching = warp.scores(record.pop("position"))
+        return record | {
+            "scores": scores,
+            "gradient": warp.gradient_by_scores(scores, record["gradient"]),
+            "potential": record["potential"] - stretching,
+        }

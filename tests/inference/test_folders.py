@@ -155,6 +155,14 @@ def test_version_1_folders_and_checkpoints_still_open(project, no_report):
     assert resumed.summary["diagnostics"]["path"][0] == stored.summary["diagnostics"]["path"][0]
 
 
+def test_a_version_1_nuts_checkpoint_with_no_warp_finishes(project, no_report):
+    shutil.copytree(STORED / "unfinished_nuts", "fit")
+    model = hbvdsl.load("line.hbv")
+    resumed = hbvdsl.fit(model, out="fit", resume=True).draws
+    fresh = hbvdsl.fit(model, "nuts", chains=2, warmup=60, draws=300, seed=1).draws
+    assert resumed.shape == (600, 3) and ((resumed.mean() - fresh.mean()).abs() < 0.3 * fresh.std()).all()
+
+
 @pytest.mark.parametrize("name", ["summary.json", "posterior.nc", "checkpoint.npz"])
 @pytest.mark.parametrize("damage", ["empty", "half", "text", "pickle"])
 def test_damaged_files_are_refused(project, name, damage):
