@@ -2,8 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
+from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, Int
 
 from hbvdsl.inference.priors import Scores
 
@@ -29,6 +36,36 @@ def _bell(scores: Scores) -> tuple[Scores, Float[np.ndarray, "fitted fitted"]]:
     return scores.mean(0), axes * np.sqrt(np.maximum(roots, 1e-20))
 
 
+class _Bells(NamedTuple):
+    """Each particle's normal is that of its fold."""
+
+    folds: Int[np.ndarray, " particle"]
+    centres: Float[np.ndarray, "fold fitted"]
+    scales: Float[np.ndarray, "fold fitted fitted"]
+    inverses: Float[np.ndarray, "fold fitted fitted"]
+
+    def times(self, matrices: Any, vectors: Any) -> Float[Array, "particle fitted"]:
+        return (vectors @ matrices.mT)[self.folds, jnp.arange(len(vectors))]
+
+
+@jax.jit
+def _whitened(bells: _Bells, scores: Scores) -> Float[Array, "particle fitted"]:
+    return bells.times(bells.inverses, scores - bells.centres[bells.folds])
+
+
+@jax.jit
+def _stepped(
+    bells: _Bells, scores: Scores, steps: Float[np.ndarray, "particle 1"], noise: Scores
+) -> tuple[Float[Array, "particle fitted"], Float[Array, " particle"]]:
+    """Where each particle would go, and the log of its Metropolis-Hastings ratio apart from the distance."""
+    prior, kept = dist.Normal(), jnp.sqrt(1 - steps**2)
+    old = _whitened(bells, scores)
+    new = kept * old + steps * noise
+    proposed = bells.centres[bells.folds] + bells.times(bells.scales, new)
+    there, back = dist.Normal(kept * old, steps).log_prob(new), dist.Normal(kept * new, steps).log_prob(old)
+    return proposed, jnp.sum(prior.log_prob(proposed) - prior.log_prob(scores) + back - there, 1)
+
+
 class Proposal:
     """Crank-Nicolson steps about a normal that is fitted to the population.
 
@@ -40,25 +77,15 @@ class Proposal:
         distinct, which = np.unique(population, axis=0, return_inverse=True)
         folds = rng.permutation(len(distinct)) % _FOLDS
         centres, scales = zip(*(_bell(distinct[folds != fold]) for fold in range(_FOLDS)), strict=True)
-        self._folds = folds[which.ravel()]
-        self._centres, self._scales = np.array(centres), np.array(scales)
-        self._inverses = np.linalg.inv(self._scales)
-
-    def _times(self, matrices: np.ndarray, vectors: Scores) -> Scores:
-        result = np.empty_like(vectors)
-        for fold, matrix in enumerate(matrices):
-            result[self._folds == fold] = vectors[self._folds == fold] @ matrix.T
-        return result
+        self._bells = _Bells(folds[which.ravel()], np.array(centres), np.array(scales), np.linalg.inv(scales))
 
     def whitened(self, scores: Scores) -> Scores:
-        return self._times(self._inverses, scores - self._centres[self._folds])
+        return np.asarray(_whitened(self._bells, scores))
 
     def propose(
         self, scores: Scores, steps: Float[np.ndarray, " particle"], rng: np.random.Generator
     ) -> tuple[Scores, Bool[np.ndarray, " particle"]]:
         """New positions, and which of them pass the prior's part of the test. Only those need simulating."""
-        old = self.whitened(scores)
-        new = np.sqrt(1 - steps[:, None] ** 2) * old + steps[:, None] * rng.standard_normal(old.shape)
-        proposed = self._centres[self._folds] + self._times(self._scales, new)
-        log_ratio = (scores**2 - proposed**2 + new**2 - old**2).sum(1) / 2
+        moves = _stepped(self._bells, scores, steps[:, None], rng.standard_normal(scores.shape))
+        proposed, log_ratio = map(np.asarray, moves)
         return proposed, -rng.standard_exponential(len(scores)) < log_ratio
