@@ -6,6 +6,8 @@ positions alone can.
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
@@ -14,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+import scipy.stats
 from jaxtyping import Array, Float
 
 from hbvdsl.inference.gauss_newton import Matrix
@@ -27,6 +30,8 @@ _THIN = 10
 _CROOKED = 3
 _MOST_DRAWS = 600
 _MOST_STEPS = 150
+# Sharper turns crush the tails that the warm-up has not seen.
+_MOST_TURN = 0.6
 # What each bend must gain, in divergence summed over the draws.
 _TURN_PENALTY, _SHIFT_PENALTY = 90, 10
 
@@ -55,17 +60,16 @@ def _crookedness(scores: Scores, gradients: Scores) -> float:
     return float(excess / (1 + np.sqrt(size / count)) ** 4)
 
 
-def _pivots(curvature: Matrix) -> Float[np.ndarray, "ridge fitted"]:
-    """For each ridge, the score that the data fix most tightly, which is the last to reach a prior's edge."""
-    pivots, variances = np.zeros((MOST_RIDGES, len(curvature))), np.diag(np.linalg.pinv(curvature))
-    for row in pivots:
-        stiffness = np.diag(curvature) * (np.diag(curvature) * variances > _THIN)
-        if not stiffness.any():
-            break
-        j = np.argmax(stiffness)
-        row[j] = 1
-        curvature = curvature - np.outer(curvature[j], curvature[j]) / curvature[j, j]
-    return pivots
+def _pivots(order: Sequence[int], curvature: Matrix, scores: Scores) -> tuple[int, ...]:
+    """For each ridge, the first score in `order` that lies on it."""
+    # The peak's curvature misses a ridge that turns there, and early draws miss the length of any.
+    variances = np.maximum(np.diag(np.linalg.pinv(curvature)), scores.var(0))
+    pivots: list[int] = []
+    for j in order:
+        if len(pivots) < MOST_RIDGES and curvature[j, j] * variances[j] > _THIN:
+            pivots.append(j)
+            curvature = curvature - np.outer(curvature[j], curvature[j]) / curvature[j, j]
+    return tuple(sorted(pivots))
 
 
 def _parts(bends: Any, flat: Warp) -> tuple[Any, Any]:
@@ -76,7 +80,7 @@ def _parts(bends: Any, flat: Warp) -> tuple[Any, Any]:
 def _bent(flat: Warp, bends: Any, thickness: Any, xp: Any) -> Warp:
     """Shifts are searched for in units of their ridge's thickness, so that one penalty suits all."""
     turns, shifts = _parts(bends, flat)
-    return flat._replace(turns=0.99 * xp.tanh(turns), shifts=shifts * thickness[:, None, None])
+    return flat._replace(turns=_MOST_TURN * xp.tanh(turns), shifts=shifts * thickness[:, None, None])
 
 
 @jax.jit
@@ -96,28 +100,52 @@ def _misfit(
     root = jnp.linalg.cholesky(straight.T * shares @ straight)
     divergence = 2 * jnp.sqrt(jnp.linalg.eigvalsh(root.T @ (slopes.T * shares @ slopes) @ root)).sum()
     turns, shifts = _parts(bends, flat)
-    # Penalising each curve by its size, not its square, leaves out the scores that a ridge does not involve.
+    # This leaves out the scores that a ridge does not involve, and hardly shrinks those that it does.
     sizes = jnp.sqrt((shifts**2).sum(-1) + 1e-3)
-    return weights.sum() * divergence + _TURN_PENALTY * (turns**2).sum() + _SHIFT_PENALTY * sizes.sum()
+    return (
+        weights.sum() * divergence
+        + _TURN_PENALTY * (turns**2).sum()
+        + _SHIFT_PENALTY * jnp.log1p(sizes).sum()
+    )
 
 
-def learnt_warp(scores: Scores, gradients: Scores, curvature: Matrix) -> Warp:
-    """No warp, unless the draws are many enough to show that the posterior is curved."""
-    size, none = len(curvature), Warp.none(len(curvature))
-    distinct = np.sort(np.unique(scores, axis=0, return_index=True)[1])
-    kept = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_DRAWS)).astype(int)]
-    if size < 2 or len(kept) < 2 * size + 30 or not _crookedness(scores[kept], gradients[kept]) > _CROOKED:
-        return none
+def _fitted(pivots: Sequence[int], scores: Scores, gradients: Scores) -> tuple[float, Warp]:
+    """The best warp with these pivots, after its misfit."""
+    flat = Warp.none(scores.shape[1])._replace(centre=scores.mean(0), width=scores.std(0))
+    flat.pivots[: len(pivots)] = np.eye(scores.shape[1])[list(pivots)]
+    thickness = flat.pivots @ (1 / (gradients.std(0) * flat.width))
     # The count is made up with draws of no weight, so that one program serves every warm-up.
-    weights, padded = 1.0 * (np.arange(_MOST_DRAWS) < len(kept)), np.resize(kept, _MOST_DRAWS)
-    flat = none._replace(centre=scores[kept].mean(0), width=scores[kept].std(0), pivots=_pivots(curvature))
-    thickness = flat.pivots @ (1 / (gradients[kept].std(0) * flat.width))
-    inputs = (flat, thickness, scores[padded], gradients[padded], weights)
-    bends = scipy.optimize.minimize(
-        lambda bends: tuple(map(np.asarray, _misfit(bends, *inputs))),
+    rows = np.arange(_MOST_DRAWS)
+    draws = (scores[rows % len(scores)], gradients[rows % len(scores)], 1.0 * (rows < len(scores)))
+    found = scipy.optimize.minimize(
+        lambda bends: tuple(map(np.asarray, _misfit(bends, flat, thickness, *draws))),
         np.zeros(flat.turns.size + flat.shifts.size),
         jac=True,
         method="L-BFGS-B",
         options={"maxiter": _MOST_STEPS},
-    ).x
-    return _bent(flat, bends, thickness, np) if np.isfinite(bends).all() else none
+    )
+    if not np.isfinite(found.fun):
+        return np.inf, Warp.none(scores.shape[1])
+    return found.fun, _bent(flat, found.x, thickness, np)
+
+
+def learnt_warp(scores: Scores, gradients: Scores, curvature: Matrix) -> Warp:
+    """No warp, unless the draws are many enough to show that the posterior is curved."""
+    size, distinct = len(curvature), np.sort(np.unique(scores, axis=0, return_index=True)[1])
+    kept = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_DRAWS)).astype(int)]
+    scores, gradients = scores[kept], gradients[kept]
+    if size < 2 or len(kept) < 2 * size + 30 or not _crookedness(scores, gradients) > _CROOKED:
+        return Warp.none(size)
+    fitted = functools.cache(lambda pivots: _fitted(pivots, scores, gradients))
+
+    def best_of(orders: Sequence[Sequence[int]]) -> tuple[Sequence[int], tuple[int, ...], Warp]:
+        choices = [(order, _pivots(order, curvature, scores)) for order in orders]
+        order, pivots = min(choices, key=lambda choice: fitted(choice[1])[0])
+        return order, pivots, fitted(pivots)[1]
+
+    # A good pivot is tightly fixed, and its ridge is of one thickness, which gives its gradient light tails.
+    order, pivots, warp = best_of(np.argsort([-np.diag(curvature), scipy.stats.kurtosis(gradients)]).tolist())
+    if _crookedness(*warp.straightened(scores, gradients)) > _CROOKED:
+        # No shift can depend on a pivot, so a score that two ridges share is a poor one.
+        _, _, warp = best_of([order, *([j for j in order if j != pivot] for pivot in pivots)])
+    return warp

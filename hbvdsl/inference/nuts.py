@@ -5,6 +5,7 @@ The chains pool their warm-up, so that it can be short. After it they share noth
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ _BLOCK = 10
 _WARMUP_DEPTH = 6
 # The last part of the warm-up settles the step size alone.
 _SETTLING = 0.25
+# The warp is costly to learn, so it waits for this many times the draws that it last had.
+_REFIT_GROWTH = 1.4
 _PREDICTIVE_DRAWS = 1000
 MOST_R_HAT, LEAST_ESS = 1.05, 100
 
@@ -63,15 +66,15 @@ def _warp_of(state: State) -> Warp:
     return Warp(*(state[name] for name in Warp._fields))
 
 
-def _learnt_geometry(state: State, curvature: Matrix) -> State:
+def _learnt_geometry(state: State, curvature: Matrix, *, is_last: bool) -> State:
     done = state["scores"].shape[1] - 1
 
     def since(first: int) -> tuple[Scores, Scores]:
         shape = (-1, len(curvature))
         return state["scores"][:, first:].reshape(shape), state["gradient"][:, first:].reshape(shape)
 
+    is_due = is_last or int(math.log(done + _BLOCK, _REFIT_GROWTH)) > int(math.log(done, _REFIT_GROWTH))
     # The warp keeps the early draws too, since each visit to a tail shows how the ridge runs there.
-    is_due = done <= 15 * _BLOCK or done % (10 * _BLOCK) == 0
     warp = learnt_warp(*since(_BLOCK // 2), curvature) if is_due else _warp_of(state)
     straight = warp.straightened(*since(max(1, (done + 1) // 3)))
     return warp._asdict() | {"scale": learnt_scale(*straight, root_of_inverse(curvature))}
@@ -106,7 +109,7 @@ def _advance(job: Job, kernel: Kernel, state: State, curvature: Matrix) -> State
     if is_warming:
         done += length
         if done <= settling:
-            state |= _learnt_geometry(state, curvature)
+            state |= _learnt_geometry(state, curvature, is_last=done + _BLOCK > settling)
         recent = (
             state["step_size"][:, min(settling + 1, done) :] if done == warmup else new["step_size"][:, -1:]
         )

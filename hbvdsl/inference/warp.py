@@ -19,6 +19,7 @@ MOST_RIDGES = 3
 # Where the curves turn, in standard deviations from the centre.
 _KNOTS = np.array([-1.5, 0.0, 1.5])
 _HEIGHTS = np.sqrt(1 + _KNOTS**2)
+_SHIFT_KNOTS = np.linspace(-2.5, 2.5, 5)
 
 
 def _hyperbola(x: Any, knot: Any, xp: Any) -> tuple[Any, Any]:
@@ -39,7 +40,7 @@ class Warp(NamedTuple):
     @classmethod
     def none(cls, size: int) -> Warp:
         knots = len(_KNOTS)
-        shapes = ((knots, size), (MOST_RIDGES, size), (MOST_RIDGES, size, knots))
+        shapes = ((knots, size), (MOST_RIDGES, size), (MOST_RIDGES, size, len(_SHIFT_KNOTS)))
         return cls(np.zeros(size), np.ones(size), *map(np.zeros, shapes))
 
     def _stretch(self, x: Any, xp: Any) -> tuple[Any, Any, Any]:
@@ -64,7 +65,7 @@ class Warp(NamedTuple):
 
     def _shift(self, x: Any, xp: Any) -> tuple[Any, Any]:
         """The shift of each score, and the slopes of each ridge's."""
-        heights, slopes = _hyperbola(x[..., None, :, None], _KNOTS, xp)
+        heights, slopes = _hyperbola(x[..., None, :, None], _SHIFT_KNOTS, xp)
         sizes = self.shifts * (1 - self.pivots.sum(0))[:, None]
         return (sizes * heights).sum((-2, -1)) @ self.pivots, (sizes * slopes).sum(-1)
 
