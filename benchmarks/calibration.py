@@ -1,6 +1,6 @@
 """Fits the Gambia model to the study's 385 targets by each method, and compares their cost and quality.
 
-`python -m benchmarks.calibration [METHOD ...]` takes about 45 minutes of CPU in all. Each fit goes to
+`python -m benchmarks.calibration [METHOD ...]` takes about an hour of CPU in all. Each fit goes to
 results/calibration/METHOD. One that was interrupted goes on, and one that is finished is only read.
 """
 
