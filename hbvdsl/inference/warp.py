@@ -16,7 +16,7 @@ from jaxtyping import Float
 from hbvdsl.inference.priors import Scores
 
 MOST_RIDGES = 3
-# Where the curves turn, in standard deviations from the centre.
+# Where the curves turn, in standard deviations from the centre. Checkpoints hold warps that rely on these.
 _KNOTS = np.array([-1.5, 0.0, 1.5])
 _HEIGHTS = np.sqrt(1 + _KNOTS**2)
 _SHIFT_KNOTS = np.linspace(-2.5, 2.5, 5)
