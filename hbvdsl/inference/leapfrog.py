@@ -18,6 +18,8 @@ from jaxtyping import Array, Bool, Float, Int
 from numpyro.infer import hmc_util
 from numpyro.infer.hmc_util import IntegratorState as Point
 
+from hbvdsl.compiler.trees import either
+
 MOST_HALVINGS = 4
 _MOST_DRIFT = 1.5
 
@@ -38,10 +40,6 @@ class _Search(NamedTuple):
     is_going_back: Bool[Array, ""] | bool = False
     is_one_way: Bool[Array, ""] | bool = False
     is_over: Bool[Array, ""] | bool = False
-
-
-def _either(condition: Any, first: Point, second: Point) -> Point:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def splitting_leapfrog(
@@ -81,12 +79,12 @@ def splitting_leapfrog(
         def attempt(search: _Search) -> _Search:
             back = search.is_going_back
             reached, is_rough, count = cross(
-                _either(back, search.end, start),
+                either(back, search.end, start),
                 jnp.where(back, -length, length),
                 covariance,
                 search.halvings,
             )
-            end, is_one_way = _either(back, search.end, reached), back & ~is_rough
+            end, is_one_way = either(back, search.end, reached), back & ~is_rough
             back = back | ~is_rough
             halvings = search.halvings + jnp.where(back, -1, 1)
             is_over = is_one_way | (halvings < 0) | (back & ~jnp.isfinite(end.potential_energy))

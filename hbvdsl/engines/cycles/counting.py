@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from hbvdsl.compiler.algebra import frontier
 from hbvdsl.compiler.runtime import in_many_kernels
+from hbvdsl.compiler.trees import either
 from hbvdsl.engines.cycles.calendar import Calendar, Index, Timetable
 from hbvdsl.engines.cycles.chances import ROUNDING, chances, unsound
 from hbvdsl.engines.cycles.faults import Fault, earlier, no_fault
@@ -87,7 +88,7 @@ class CountingRun:
                 )
                 after = walker.cycle(state, k)
                 # The cycle after the last boundary is never read, so it cannot fail.
-                fault = jax.tree.map(lambda a, b: jnp.where(k < lasts.max(), a, b), after.fault, state.fault)
+                fault = either(k < lasts.max(), after.fault, state.fault)
                 return (after._replace(fault=fault), table), None
 
             (state, table), _ = jax.lax.scan(advance, (start, carried[0]), jnp.arange(lasts.max() + 1))

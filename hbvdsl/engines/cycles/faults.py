@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from hbvdsl.compiler.trees import either
 from hbvdsl.diagnostics import Diagnostic, Span
 from hbvdsl.engines.cycles.chances import TOGETHER
 from hbvdsl.ir.axes import Axes, shape_of
@@ -35,7 +36,7 @@ def no_fault() -> Fault:
 
 
 def earlier(first: Fault, second: Fault) -> Fault:
-    return jax.tree.map(lambda a, b: jnp.where(first.check > 0, a, b), first, second)
+    return either(first.check > 0, first, second)
 
 
 def noted(
