@@ -33,7 +33,7 @@ ODD_NAMES = [
 ODD_NUMBERS = ["0", "-1", "1e308", "1e-320", "0.5", "(0/0)", "(1/0)", "log(-1)", "1e9", "time", "3 months"]
 
 fuzzing = settings(
-    max_examples=int(os.environ.get("HBVDSL_FUZZ", 100)),
+    max_examples=int(os.environ.get("HBVDSL_FUZZ", 150)),
     derandomize=True,
     database=None,
     deadline=None,
