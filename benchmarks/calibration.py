@@ -13,7 +13,7 @@ import pandas as pd
 import hbvdsl
 from benchmarks.common import RESULTS, SPECS, STUDY
 from hbvdsl.cli import console
-from hbvdsl.inference.priors import Prior
+from hbvdsl.inference.posterior.priors import Prior
 
 PAPER_TOLERANCE = 76.25
 RUNS: dict[str, dict[str, Any]] = {

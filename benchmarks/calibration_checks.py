@@ -15,9 +15,9 @@ import hbvdsl
 from benchmarks.common import SHARED, SPECS
 from hbvdsl.execution.checkpoints import Checkpoint
 from hbvdsl.inference.job import Job, silent
-from hbvdsl.inference.nuts import fit_nuts
-from hbvdsl.inference.nuts_kernel import Kernel
-from hbvdsl.inference.problem import Problem
+from hbvdsl.inference.methods.nuts.kernel import Kernel
+from hbvdsl.inference.methods.nuts.sampler import fit_nuts
+from hbvdsl.inference.posterior.problem import Problem
 from hbvdsl.inference.settings import settle
 
 _THINNING = 4

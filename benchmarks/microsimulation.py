@@ -18,7 +18,7 @@ from benchmarks.baselines.plain_hepa_b import lifetimes
 from benchmarks.common import SPECS
 from benchmarks.timing import verdict
 from hbvdsl.ir.windows import Window
-from hbvdsl.reader import Readings
+from hbvdsl.model.evaluator import Readings
 
 RATES = ["hbeag_loss_rate", "hbsag_loss_rate", "cirrhosis_incidence", "hcc_incidence"]
 PEOPLE = 100_000
@@ -29,13 +29,13 @@ def _runs(people: int, times: int) -> tuple[Readings, list[float]]:
     model = hbvdsl.load(
         SPECS / "hepa_b.hbv", engine=f"individuals, cycle 1 month, people {people}, correction none"
     )
-    reader = model.reader(
+    evaluator = model.evaluator(
         [Window(model.program.outputs[name].expr, 0, 100) for name in [*RATES, "life_years"]]
     )
     seconds = []
     for _ in range(times):
         began = time.process_time()
-        readings = reader.read(model.draws().thetas)
+        readings = evaluator.read(model.draws().thetas)
         seconds.append(time.process_time() - began)
     return readings, seconds
 

@@ -103,7 +103,7 @@ def hepa_b() -> None:
         *(row.window for row in rows),
         *(Window(program.outputs[n].expr, 0, 10, (), "reveal") for n in names),
     ]
-    readings = model.reader(windows).read(model.draws().thetas)
+    readings = model.evaluator(windows).read(model.draws().thetas)
     assert readings.errors is not None
     table = 100 * pd.DataFrame(
         {"ours": readings.values[0], "error": readings.errors[0]}, [*(row.id for row in rows), *names]
@@ -122,14 +122,14 @@ def calibrate(names: Sequence[str] = tuple(UNPRINTED), rounds: int = 2) -> None:
         SPECS / "hepa_b.hbv", engine="individuals, cycle 1 month, people 30000, correction none"
     )
     rows = model.program.observations
-    reader, wanted = model.reader([row.window for row in rows]), np.log([row.value for row in rows])
+    evaluator, wanted = model.evaluator([row.window for row in rows]), np.log([row.value for row in rows])
     parameters = [model.program.parameters[name] for name in names]
     values = np.array([each.value for each in parameters])
     steps = np.array([(each.range[1] - each.range[0]) / 15 for each in parameters if each.range])
 
     def misses(values: Float[np.ndarray, " parameter"]) -> Float[np.ndarray, " row"]:
         theta = np.asarray(model.theta(dict(zip(names, values, strict=True))))
-        return np.log(reader.read(theta[None]).values[0]) - wanted
+        return np.log(evaluator.read(theta[None]).values[0]) - wanted
 
     now = misses(values)
     slopes = np.array([misses(values + step) - now for step in np.diag(steps)]).T

@@ -15,8 +15,8 @@ import numpy as np
 
 import hbvdsl
 from benchmarks.common import SPECS
+from hbvdsl.ir.program import state_count
 from hbvdsl.ir.windows import Window
-from hbvdsl.reader import state_count
 
 ROUNDS = 5
 # Regions differ in transmission, and mix with one another.
@@ -63,9 +63,9 @@ class Size:
         windows = [row.window for row in program.observations] or [
             Window(program.outputs["cases"].expr, 0, 70)
         ]
-        self.theta, self.states = np.asarray(model.theta()), state_count(program)
-        reader = model.reader(windows)
-        self.run: Any = jax.jit(lambda theta: reader(theta)).lower(self.theta).compile()
+        self.theta, self.states = np.asarray(model.theta()), state_count(program.compartments.values())
+        evaluator = model.evaluator(windows)
+        self.run: Any = jax.jit(lambda theta: evaluator(theta)).lower(self.theta).compile()
         self.compiling = time.process_time() - began
         reading = self.run(self.theta)
         assert reading.status == 0

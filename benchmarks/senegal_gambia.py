@@ -12,10 +12,10 @@ from hbvdsl.inference.influence import influence
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Measure
 from hbvdsl.ir.windows import Window
-from hbvdsl.model import Model
-from hbvdsl.reader import in_scenario
+from hbvdsl.model.compiled import Model
+from hbvdsl.model.evaluator import in_scenario
+from hbvdsl.model.simulation import quantity
 from hbvdsl.report.figures import new_figure, save
-from hbvdsl.simulation import quantity
 
 SPEC = SPECS / "senegal_gambia.hbv"
 OUT = RESULTS / "senegal_gambia"
@@ -58,7 +58,9 @@ def stationary(model: Model) -> tuple[float, float]:
     windows = [
         Window(output, 1790, year, women) for output in (people, births, years) for year in (1790, 1840)
     ]
-    before, after, _, born, _, lived = model.reader(windows).read(model.draws({"seeded": 0}).thetas).values[0]
+    before, after, _, born, _, lived = (
+        model.evaluator(windows).read(model.draws({"seeded": 0}).thetas).values[0]
+    )
     # Years lived for each birth are the life expectancy, as nearly as the population is stationary.
     return float(np.log(after / before) / 50), float(lived / born)
 
@@ -66,13 +68,15 @@ def stationary(model: Model) -> tuple[float, float]:
 def trends(model: Model, fits: Mapping[str, Mapping[str, float]]) -> dict[str, dict[str, np.ndarray]]:
     """Chronic prevalence in each of YEARS, by fit and scenario. The scenarios share one compiled program."""
     program = model.program
-    reader = model.reader([Window(quantity(program, "chronic_prevalence"), 1790, year) for year in YEARS])
+    evaluator = model.evaluator(
+        [Window(quantity(program, "chronic_prevalence"), 1790, year) for year in YEARS]
+    )
     found = {}
     for name, values in fits.items():
         thetas = [
             in_scenario(model.with_scenario(each).program, model.theta(values)) for each in model.scenarios
         ]
-        found[name] = dict(zip(model.scenarios, reader.read(np.array(thetas)).values, strict=True))
+        found[name] = dict(zip(model.scenarios, evaluator.read(np.array(thetas)).values, strict=True))
     return found
 
 
@@ -111,7 +115,7 @@ def _show_routes(model: Model) -> None:
     years = (1800, 1950, 1990, 2050, 2149)
     outputs = [quantity(model.program, f"{route}_incidence") for route in ROUTES]
     windows = [Window(output, year, year + 1) for year in years for output in outputs]
-    incidence = model.reader(windows).read(model.draws().thetas).values.reshape(len(years), -1)
+    incidence = model.evaluator(windows).read(model.draws().thetas).values.reshape(len(years), -1)
     _row("year", *(f"{route}, per 1,000" for route in ROUTES), "r0")
     for year, row, r0 in zip(years, incidence, hbvdsl.r0(model, times=years).r0.values[0], strict=True):
         _row(year, *(f"{1000 * value:.1f}" for value in row), f"{r0:.2f}")

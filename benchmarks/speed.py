@@ -49,9 +49,9 @@ def main() -> bool:
     accepted = inputs.accepted_draws()
     draws = accepted[:: len(accepted) // DRAWS][:DRAWS]
     thetas = model.draws(pd.DataFrame(draws)).thetas
-    reader = model.reader([row.window for row in model.program.observations])
-    targets = jax.jit(lambda theta: reader(theta).values)
-    gradient = jax.jit(jax.value_and_grad(lambda theta: reader(theta).values.sum()))
+    evaluator = model.evaluator([row.window for row in model.program.observations])
+    targets = jax.jit(lambda theta: evaluator(theta).values)
+    gradient = jax.jit(jax.value_and_grad(lambda theta: evaluator(theta).values.sum()))
     diffrax = plain_diffrax.population_run(data)
 
     errors = state_errors(

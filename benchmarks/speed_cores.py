@@ -18,15 +18,15 @@ ROUNDS = 7
 
 def ratio(spec: Path, data: Path | None, draws: int) -> float:
     model = hbvdsl.load(spec, data=data)
-    reader = model.reader([row.window for row in model.program.observations])
+    evaluator = model.evaluator([row.window for row in model.program.observations])
     thetas = model.draws(data and data / "accepted_parameters.csv").thetas
     thetas = np.resize(thetas, (draws, thetas.shape[1]))
-    expected = reader.read(thetas).values
+    expected = evaluator.read(thetas).values
 
     def rate(cores: int) -> tuple[float, float]:
         timing.use_cores(cores)
         began, cpu = time.perf_counter(), time.process_time()
-        values = reader.read(thetas).values
+        values = evaluator.read(thetas).values
         wall, cpu = time.perf_counter() - began, time.process_time() - cpu
         np.testing.assert_array_equal(values, expected)
         return draws / wall, cpu / wall

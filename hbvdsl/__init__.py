@@ -5,13 +5,13 @@ from typing import Any
 
 # Imported on first use, so that commands which need no JAX start at once.
 _HOMES = {
-    "load": "hbvdsl.api",
-    "Model": "hbvdsl.model",
+    "load": "hbvdsl.api.loading",
+    "Model": "hbvdsl.api.model",
     "HbvError": "hbvdsl.diagnostics",
     "HbvWarning": "hbvdsl.diagnostics",
-    "fit": "hbvdsl.inference.fitting",
-    "load_fit": "hbvdsl.inference.folder",
-    "compare": "hbvdsl.economics.comparison",
+    "fit": "hbvdsl.api.fits",
+    "load_fit": "hbvdsl.api.fits",
+    "compare": "hbvdsl.api.comparisons",
     "optimise": "hbvdsl.economics.optimise",
     "use_scheduler": "hbvdsl.execution.cluster",
     "influence": "hbvdsl.inference.influence",

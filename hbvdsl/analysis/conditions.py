@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hbvdsl.analysis import expressions, structure, units
+from hbvdsl.analysis import structure, units
 from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.values import values_of
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis
@@ -29,7 +30,7 @@ def value_of(scope: Scope, node: Node, context: Context) -> Expr:
             for i in range(0, len(parts) - 1, 2)
         ]
         return functools.reduce(functools.partial(both, scope), links)
-    values = expressions.values_of(scope, list(parts), context)
+    values = values_of(scope, list(parts), context)
     if node.kind == "conditional":
         return choose(scope, *values)
     values = [_truth(scope, value) for value in values]
@@ -105,19 +106,19 @@ def label_index(axis: Axis, label: Word) -> int:
 
 def _compare(scope: Scope, left: Node, symbol: Word, right: Node, context: Context) -> Expr:
     op = _PLAIN.get(symbol.text, symbol.text)
-    axis, other = (expressions.axis_meant(scope, side, context) for side in (left, right))
+    axis, other = (structure.axis_meant(scope, side, context) for side in (left, right))
     if other and not axis:
         left, right, axis, other, op = right, left, other, None, _MIRRORED[op]
     if op in ("==", "!="):
         equal = _equality(scope, left, right, axis, other, context)
         return equal if op == "==" else build.sub(build.ONE, equal)
     if axis and axis.edges and not other:
-        threshold = expressions.value_of(scope, right, replace(context, unit=axis.unit))
+        threshold = scope.value_of(right, replace(context, unit=axis.unit))
         if axis not in threshold.axes:
             above = share_above(scope, axis, threshold, strictly=op in (">", "<="))
             return above if op[0] == ">" else _opposite(scope, above)
     sides = [left, right] if op[0] == "<" else [right, left]
-    a, b = units.matched(scope, sides, expressions.values_of(scope, sides, context), context)
+    a, b = units.matched(scope, sides, values_of(scope, sides, context), context)
     return build.operate("lt" if len(op) == 1 else "le", a, b)
 
 
@@ -144,7 +145,7 @@ def _equality(
         return build.one_hot(axis, label_index(axis, right.parts[0]))
     unit = axis.unit if axis else context.unit
     context = replace(context, unit=unit)
-    a, b = units.matched(scope, [left, right], expressions.values_of(scope, [left, right], context), context)
+    a, b = units.matched(scope, [left, right], values_of(scope, [left, right], context), context)
     if a.op == b.op == "const":
         return (
             build.operate("lt", build.operate("abs", build.sub(a, b)), build.const(1e-10))
@@ -162,20 +163,16 @@ def _match(scope: Scope, node: Node, context: Context) -> Expr:
     structure.distinct([Word("else", arm.span) for arm in arms if arm.kind == "default"])
     if subject.text == "compartment":
         return _match_compartment(scope, node, cases, default, context)
-    axis = expressions.axis_meant(scope, Node("name", (subject,), subject.span), context)
+    axis = structure.axis_meant(scope, Node("name", (subject,), subject.span), context)
     axis = axis or structure.axis_named(scope, subject)
     left_over = np.ones(axis.size)
     result = build.ZERO
     for case in cases:
         chosen = np.isin(range(axis.size), [label_index(axis, word) for word in case.parts[0].parts])
         left_over -= chosen
-        result = build.choose(
-            build.const(chosen, [axis]), expressions.value_of(scope, case.parts[1], context), result
-        )
+        result = build.choose(build.const(chosen, [axis]), scope.value_of(case.parts[1], context), result)
     if default:
-        return build.choose(
-            build.const(left_over, [axis]), expressions.value_of(scope, default, context), result
-        )
+        return build.choose(build.const(left_over, [axis]), scope.value_of(default, context), result)
     if left_over.any():
         missed = axis.labels[int(left_over.argmax())]
         raise error(
@@ -197,9 +194,9 @@ def _match_compartment(
             )
         ]
         if hits:
-            return expressions.value_of(scope, hits[0].parts[1], context)
+            return scope.value_of(hits[0].parts[1], context)
     if default is None:
         raise error(
             "E0305", f"this `match` gives no value for `{current}`", node.parts[0].span, "add it, or `else:`"
         )
-    return expressions.value_of(scope, default, context)
+    return scope.value_of(default, context)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from hbvdsl.analysis import expressions
 from hbvdsl.analysis.scope import Scope
+from hbvdsl.analysis.values import constant
 from hbvdsl.diagnostics import Diagnostic, Span, error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
@@ -79,11 +79,11 @@ def _option(scope: Scope, name: str, value: Node, words: tuple[str, ...] | None)
             raise error("E0315", f"this is not a choice of `{name}`", value.span, suggest("", words))
         return value.name
     if name == "weights":
-        weights = expressions.value_of(scope, value)
+        weights = scope.value_of(value)
         if weights.level > Level.TIME or weights.axes:
             raise error("E0315", "`weights` may depend on time and parameters, but nothing else", value.span)
         return weights
-    number = expressions.constant(scope, value)
+    number = constant(scope, value)
     if number <= 0 or (name == "tolerance" and number >= 1):
         raise error("E0315", f"`{name}` cannot be {number:g}", value.span)
     if name in _MOST and (number % 1 or number > _MOST[name]):

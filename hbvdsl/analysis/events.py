@@ -6,12 +6,14 @@ import math
 from dataclasses import replace
 
 from hbvdsl import limits
-from hbvdsl.analysis import expressions, flows, measures, selection
+from hbvdsl.analysis import flows, selection
 from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.values import constant, setting, within
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.program import Cohort, Event, Rescale
+from hbvdsl.ir.reading import at_an_instant
 from hbvdsl.syntax.tree import Node
 
 
@@ -30,14 +32,14 @@ def read_event(scope: Scope, node: Node) -> Event:
         return Event(node.name, (), (), (), node.name_word.span)
     schedule = node.parts[1]
     has_no_start = schedule.kind == "every" and not schedule.parts[1]
-    period = expressions.constant(scope, schedule.parts[0], context) if has_no_start else None
+    period = constant(scope, schedule.parts[0], context) if has_no_start else None
     return Event(node.name, times, moves, rescales, node.name_word.span, period=period)
 
 
 def _times(scope: Scope, schedule: Node, context: Context) -> tuple[Expr, ...]:
     clock = scope.clock
     if schedule.kind == "at":
-        times = tuple(expressions.setting(scope, part, context) for part in schedule.parts)
+        times = tuple(setting(scope, part, context) for part in schedule.parts)
         for time, part in zip(times, schedule.parts, strict=True):
             if time.op == "const" and not clock.start <= time.value <= clock.end:
                 scope.warn(
@@ -47,11 +49,11 @@ def _times(scope: Scope, schedule: Node, context: Context) -> tuple[Expr, ...]:
                 )
         return times
     every, first, last = schedule.parts
-    step = expressions.constant(scope, every, context)
+    step = constant(scope, every, context)
     if step <= 0:
         raise error("E0208", "the time between events must be more than 0", every.span)
-    start = expressions.setting(scope, first, context) if first else build.const(clock.start + step)
-    end = expressions.constant(scope, last, context) if last else clock.end
+    start = setting(scope, first, context) if first else build.const(clock.start + step)
+    end = constant(scope, last, context) if last else clock.end
     if start.op != "const":
         # However early a parameter puts the first time, the occurrences within the run are all there.
         early = build.operate(
@@ -80,12 +82,10 @@ def _rescale(scope: Scope, node: Node, context: Context) -> Rescale:
     for place in selection.places_in(scope, places):
         assert place.name is not None
         home = flows.compartment(scope, place.name)
-        value = expressions.value_of(scope, body, replace(context, compartment=home.name))
-        value = measures.at_an_instant(value, body.span)
-        expressions.within(value, home.axes, body.span, f"`{home.name}`")
-        chosen.append(
-            (home, measures.at_an_instant(selection.mask_of(scope, place, context), place.span), value)
-        )
+        value = scope.value_of(body, replace(context, compartment=home.name))
+        value = at_an_instant(value, body.span)
+        within(value, home.axes, body.span, f"`{home.name}`")
+        chosen.append((home, at_an_instant(selection.mask_of(scope, place, context), place.span), value))
     if len({home.name for home, _, _ in chosen}) < len(chosen):
         raise error("E0201", "a compartment is listed twice", places.span)
     if how.text == "to" and len({value for _, _, value in chosen}) > 1:
@@ -110,7 +110,7 @@ def _gathered(people: Expr, like: Expr) -> Expr:
 
 
 def read_cohort(scope: Scope, node: Node) -> Cohort:
-    start = expressions.constant(scope, node.parts[1])
+    start = constant(scope, node.parts[1])
     if not scope.clock.start <= start <= scope.clock.end:
         raise error("E0208", f"the cohort starts at {start:g}, outside the model's time", node.parts[1].span)
     initial: dict[str, Expr] = {}
@@ -122,7 +122,7 @@ def read_cohort(scope: Scope, node: Node) -> Cohort:
         elif item.kind == "take":
             for place in selection.places_in(scope, item.parts[0]):
                 assert place.name is not None
-                mask = measures.at_an_instant(selection.mask_of(scope, place, Context()), place.span)
+                mask = at_an_instant(selection.mask_of(scope, place, Context()), place.span)
                 covered[place.name] = share = build.add(covered.get(place.name, build.ZERO), mask)
                 if share.op == "const" and (share.value > 1 + 1e-9).any():
                     raise error("E0201", f"`{place.name}` is taken twice", place.span)

@@ -7,14 +7,16 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from hbvdsl.analysis import expressions, measures, selection, structure
+from hbvdsl.analysis import selection, structure
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.selection import Place
+from hbvdsl.analysis.values import fitted, within
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes
 from hbvdsl.ir.expr import Expr, Level
 from hbvdsl.ir.program import Compartment, Leg
+from hbvdsl.ir.reading import at_an_instant
 from hbvdsl.syntax.tree import Node, Word
 
 
@@ -36,7 +38,7 @@ def head_count(value: Expr, axes: Axes, each: bool, node: Node, owner: str) -> E
                 node.span,
                 hint,
             )
-    return expressions.fitted(value, axes, node.span, owner)
+    return fitted(value, axes, node.span, owner)
 
 
 def initial_values(scope: Scope, statements: Iterable[tuple[int, Node]]) -> dict[str, Expr]:
@@ -52,7 +54,7 @@ def initial_values(scope: Scope, statements: Iterable[tuple[int, Node]]) -> dict
             axes = structure.axes_of(scope, place.name)
             context = replace(context_of(scope, node), compartment=place.name, initial=True)
             reads = scope.compartment_reads
-            value = _at_the_start(expressions.value_of(scope, body, context), body.span, layer)
+            value = _at_the_start(scope.value_of(body, context), body.span, layer)
             if len(targets) > 1 and scope.compartment_reads == reads and not each and not value.equals(0):
                 hint = "add `each` to put it in every one"
                 raise error("E0307", "one number is given for several compartments", body.span, hint)
@@ -79,7 +81,7 @@ def initial_values(scope: Scope, statements: Iterable[tuple[int, Node]]) -> dict
 
 def _at_the_start(value: Expr, span: Span, layer: int) -> Expr:
     """Layer 0 is a cohort's, which may read the population."""
-    value = measures.at_an_instant(value, span)
+    value = at_an_instant(value, span)
     if value.level >= Level.STATE and layer:
         hint = "give the number a name with `let` or `param`, and use it in both places"
         raise error("E0205", "a starting value cannot depend on a compartment", span, hint)
@@ -164,7 +166,7 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
             hint,
         )
     context = replace(context, compartment=home.name)
-    size = measures.at_an_instant(expressions.value_of(scope, body, context), body.span)
+    size = at_an_instant(scope.value_of(body, context), body.span)
     pins = _landing(scope, source, target, destination, context) if target else {}
     if source is None:
         for axis, index in pins.items():
@@ -173,14 +175,14 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
             size, tuple(a for a in home.axes if a not in pins), bool(each), body, f"`{home.name}` here"
         )
         return Leg(None, target, kind, size, tuple(pins.items()), body.span)
-    mask = measures.at_an_instant(selection.mask_of(scope, origin, context), origin.span)
+    mask = at_an_instant(selection.mask_of(scope, origin, context), origin.span)
     if kind == "total":
         if (original := structure.original_of(scope, source.name)) and node.kind == "leg":
             size = build.substitute(size, {build.state(original, source.axes): source.state})
         chosen = selection.select(scope, origin.selectors, context).pins
         free = tuple(axis for axis in source.axes if axis not in chosen or axis in size.axes)
         size = build.widen(head_count(size, free, bool(each), body, f"`{source.name}`"), source.axes)
-    size = expressions.within(size, source.axes, body.span, f"`{source.name}`")
+    size = within(size, source.axes, body.span, f"`{source.name}`")
     return Leg(source, target, kind, build.mul(mask, size), tuple(pins.items()), body.span)
 
 

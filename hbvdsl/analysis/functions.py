@@ -7,8 +7,10 @@ import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
-from hbvdsl.analysis import expressions, individuals, measures, structure, units
+from hbvdsl.analysis import individuals, measures, structure, units
+from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.values import values_of
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
 from hbvdsl.ir.build import ONE, add, const, div, mul, neg, operate, sub
@@ -38,7 +40,7 @@ def call(scope: Scope, node: Node, context: Context) -> Expr:
     if name.text in _ARITHMETIC:
         count, function = _ARITHMETIC[name.text]
         check_count(node, count or 2, count or 100)
-        values = expressions.values_of(scope, args, context)
+        values = values_of(scope, args, context)
         if name.text not in units.LIKE_WITH_LIKE:
             return function(*values)
         return units.carried(scope, function(*units.matched(scope, args, values, context)), values)
@@ -54,20 +56,13 @@ def call(scope: Scope, node: Node, context: Context) -> Expr:
     raise scope.unknown(name, ["function"], (*BUILT_IN, *individuals.FUNCTIONS))
 
 
-def check_count(node: Node, least: int, most: int) -> None:
-    given = len(node.parts[1].parts)
-    if not least <= given <= most:
-        wanted = str(least) if least == most else f"at least {least}" if given < least else f"at most {most}"
-        raise error("E0206", f"`{node.name}` takes {wanted} argument(s), not {given}", node.span)
-
-
 def _call_own(scope: Scope, node: Node, context: Context) -> Expr:
     function = scope.find(node.parts[0], ["function"], "a function")
     names = [word.text for word in function.parts[1].parts]
     check_count(node, len(names), len(names))
     args = in_position(node, names)
     # Durations are passed in the model's unit, and converted where the body uses them.
-    values = [expressions.value_of(scope, arg, replace(context, unit=None)) for arg in args.values()]
+    values = [scope.value_of(arg, replace(context, unit=None)) for arg in args.values()]
     durations = frozenset(name for name, arg in args.items() if units.is_duration(scope, arg, context))
     if any(scope.is_underway(key) for key in scope.resolved.get(("calls", node.name), ())):
         raise error(
@@ -78,21 +73,7 @@ def _call_own(scope: Scope, node: Node, context: Context) -> Expr:
     where = (context.compartment, context.initial, context.unit, scope.compartment_reads)
     key = ("call", node.name, tuple(values), durations, where)
     scope.resolved["calls", node.name] = [key]
-    return scope.once(key, node.parts[0], lambda: expressions.value_of(scope, function.parts[2], inner))
-
-
-def in_position(call_node: Node, names: list[str] | tuple[str, ...]) -> dict[str, Node]:
-    """The arguments that were given, by name, in the order of `names`."""
-    given: dict[str, Node] = {}
-    for position, arg in enumerate(call_node.parts[1].parts):
-        name = arg.name if arg.kind == "keyword" else names[position] if position < len(names) else ""
-        if name not in names or name in given:
-            problem = "is given twice" if name in given else "is not expected"
-            raise error(
-                "E0206", f"this argument {problem}", arg.span, f"write `{call_node.name}({', '.join(names)})`"
-            )
-        given[name] = arg.parts[1] if arg.kind == "keyword" else arg
-    return {name: given[name] for name in names if name in given}
+    return scope.once(key, node.parts[0], lambda: scope.value_of(function.parts[2], inner))
 
 
 def _sum(scope: Scope, arg: Node, context: Context) -> Expr:
@@ -107,11 +88,11 @@ def _sum(scope: Scope, arg: Node, context: Context) -> Expr:
         copies = (structure.axis_named(scope, over).copy(f"{variable.text}:{n}") for n in itertools.count())
         axis = next(copy for copy in copies if copy.name not in taken)
         inner = replace(context, names={**context.names, variable.text: axis})
-        return build.total(expressions.value_of(scope, body, inner), [axis])
+        return build.total(scope.value_of(body, inner), [axis])
     if arg.kind not in ("keeping", "over"):
-        value = expressions.value_of(scope, arg, context)
+        value = scope.value_of(arg, context)
         return build.total(value, [axis for axis in value.axes if ":" not in axis.name])
-    value = expressions.value_of(scope, arg.parts[0], context)
+    value = scope.value_of(arg.parts[0], context)
     listed = [structure.axis_named(scope, word) for word in arg.parts[1:]]
     fine = [axis.parent if arg.kind == "keeping" and axis.parent in value.axes else axis for axis in listed]
     for axis, word in zip(fine, arg.parts[1:], strict=True):

@@ -5,14 +5,17 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 
-from hbvdsl.analysis import expressions, flows, functions, measures, parameters, structure
+from hbvdsl.analysis import flows, parameters, structure
+from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.values import constant, values_of, within
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
 from hbvdsl.ir.build import ONE, add, div, mul, neg, operate, sub
 from hbvdsl.ir.expr import Expr, node
 from hbvdsl.ir.individuals import Attribute, Average, Current, Draw, Stage, personal_in
 from hbvdsl.ir.priors import PRIORS
+from hbvdsl.ir.reading import at_an_instant
 from hbvdsl.syntax.tree import Node, Word
 
 DISTRIBUTIONS = {**PRIORS, "Bernoulli": ("p",), "Weibull": ("shape", "scale")}
@@ -32,9 +35,9 @@ def call(scope: Scope, call_node: Node, context: Context) -> Expr:
         hint = "draw it in an `attribute`, or give a `param` a prior with `~`"
         raise error("E1203", "a random draw belongs directly in an attribute's rule", call_node.span, hint)
     names, convert = parameters.form_of(call_node, DISTRIBUTIONS[call_node.name])
-    functions.check_count(call_node, len(names), len(names))
-    given = functions.in_position(call_node, names).values()
-    args = convert(*expressions.values_of(scope, list(given), context))
+    check_count(call_node, len(names), len(names))
+    given = in_position(call_node, names).values()
+    args = convert(*values_of(scope, list(given), context))
 
     def variate(family: str, *shape: Expr) -> Expr:
         axes = shape[0].axes if shape else ()
@@ -80,13 +83,13 @@ def _drawn(family: str, args: tuple[Expr, ...], variate: Callable[..., Expr]) ->
 
 
 def _average(scope: Scope, call_node: Node, context: Context) -> Expr:
-    functions.check_count(call_node, 2, 2)
+    check_count(call_node, 2, 2)
     subject, period = call_node.parts[1].parts
-    value = expressions.value_of(scope, subject, context)
+    value = scope.value_of(subject, context)
     if not isinstance(value.value, Current):
         hint = "as in `average(weight, 12 months)`"
         raise error("E1203", "`average` takes an attribute and a period", subject.span, hint)
-    duration = expressions.constant(scope, period, context)
+    duration = constant(scope, period, context)
     if duration <= 0:
         raise error("E1203", "an average needs a period of more than 0", period.span)
     return node("input", (), (), Average(value.value.attribute, duration))
@@ -121,15 +124,15 @@ def _attribute(scope: Scope, declaration: Node) -> Attribute:
         for compartment in compartments:
             scope.resolved["draws"] = itertools.count()
             context = Context(names={_IN_A_RULE: ONE}, compartment=compartment)
-            value = expressions.value_of(scope, body, context)
+            value = scope.value_of(body, context)
             if bounds:
-                low, high = expressions.values_of(scope, list(bounds.parts), Context(compartment=compartment))
+                low, high = values_of(scope, list(bounds.parts), Context(compartment=compartment))
                 if operate("le", low, high).equals(0):
                     raise error("E1203", "the bounds must end above their start", bounds.span)
                 value = operate("min", operate("max", value, low), high)
-            value = measures.at_an_instant(value, body.span)
+            value = at_an_instant(value, body.span)
             axes = structure.axes_of(scope, compartment)
-            values[compartment] = expressions.within(value, axes, body.span, f"`{compartment}`")
+            values[compartment] = within(value, axes, body.span, f"`{compartment}`")
         return values
 
     each_cycle: dict[str, Expr] = {}

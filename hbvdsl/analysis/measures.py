@@ -6,50 +6,32 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from hbvdsl.analysis import expressions, flows, functions, selection, structure
+from hbvdsl.analysis import flows, outputs, selection, structure
+from hbvdsl.analysis.arguments import check_count
 from hbvdsl.analysis.scope import Context, Scope
-from hbvdsl.diagnostics import Span, error
+from hbvdsl.analysis.values import setting, within
+from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes
-from hbvdsl.ir.expr import Expr, Level, Measure
+from hbvdsl.ir.expr import Expr, Measure
 from hbvdsl.ir.individuals import weighted
 from hbvdsl.ir.program import Leg
-from hbvdsl.ir.reading import counted, discounted
+from hbvdsl.ir.reading import at_an_instant, counted, discounted
 from hbvdsl.syntax.tree import Node
 
 
-def at_an_instant(value: Expr, span: Span) -> Expr:
-    """A value as a flow or an event sees it, where `people` counts every stratum and periods mean nothing."""
-
-    def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
-        if old.op != "measure":
-            return None
-        if old.value.kind != "end":
-            hint = "`count`, `person_time` and `at_start` belong in outputs"
-            raise error("E0209", "a total over time cannot be used here", span, hint)
-        return build.total(args[0])
-
-    return (
-        build.rewrite(value, rule, lambda e: e.level == Level.WINDOW)
-        if value.level == Level.WINDOW
-        else value
-    )
-
-
 def _weight(scope: Scope, node: Node, compartment: str, axes: Axes, context: Context) -> Expr:
-    functions.check_count(node, 1, 2)
+    check_count(node, 1, 2)
     if len(node.parts[1].parts) == 1:
         return build.ONE
     arg = node.parts[1].parts[1]
-    weight = at_an_instant(
-        expressions.value_of(scope, arg, replace(context, compartment=compartment)), arg.span
-    )
-    return expressions.within(weight, axes, arg.span, f"`{compartment}`")
+    weight = at_an_instant(scope.value_of(arg, replace(context, compartment=compartment)), arg.span)
+    return within(weight, axes, arg.span, f"`{compartment}`")
 
 
 def _of_people(kind: Any) -> Callable[[Scope, Node, Context], Expr]:
     def read(scope: Scope, node: Node, context: Context) -> Expr:
-        functions.check_count(node, 1, 2)
+        check_count(node, 1, 2)
         by_axes: dict[Axes, list[Expr]] = {}
         for place in selection.places_in(scope, node.parts[1].parts[0]):
             assert place.name is not None
@@ -63,7 +45,7 @@ def _of_people(kind: Any) -> Callable[[Scope, Node, Context], Expr]:
 
 
 def _count(scope: Scope, node: Node, context: Context) -> Expr:
-    functions.check_count(node, 1, 2)
+    check_count(node, 1, 2)
     groups: dict[tuple[str, Axes], list[tuple[str, int, Leg, Expr]]] = {}
     for name, index, leg, mask in _legs_in(scope, node.parts[1].parts[0], context):
         home = leg.source or leg.target
@@ -139,19 +121,17 @@ def _legs_along(scope: Scope, node: Node, context: Context) -> list[tuple[str, i
 
 
 def _summable(scope: Scope, arg: Node, context: Context) -> Expr:
-    value = at_an_instant(expressions.value_of(scope, arg, context), arg.span)
-    return expressions.within(
-        value, tuple(a for a in value.axes if a.name == a.base_name), arg.span, "an output"
-    )
+    value = at_an_instant(scope.value_of(arg, context), arg.span)
+    return within(value, tuple(a for a in value.axes if a.name == a.base_name), arg.span, "an output")
 
 
 def _over_time(scope: Scope, node: Node, context: Context) -> Expr:
-    functions.check_count(node, 1, 1)
+    check_count(node, 1, 1)
     return build.measure(_summable(scope, node.parts[1].parts[0], context), Measure("integral"))
 
 
 def _at_event(scope: Scope, node: Node, context: Context) -> Expr:
-    functions.check_count(node, 2, 2)
+    check_count(node, 2, 2)
     event, value = node.parts[1].parts
     if event.kind != "name":
         raise error("E0203", "expected the name of an event", event.span)
@@ -160,12 +140,10 @@ def _at_event(scope: Scope, node: Node, context: Context) -> Expr:
 
 
 def _discounted(scope: Scope, node: Node, context: Context) -> Expr:
-    from hbvdsl.analysis import outputs
-
-    functions.check_count(node, 2, 2)
+    check_count(node, 2, 2)
     value, rate = node.parts[1].parts
-    factor = outputs.discount_factor(scope, expressions.setting(scope, rate, context), rate.span)
-    return discounted(outputs.windowed(expressions.value_of(scope, value, context), value.span), factor)
+    factor = outputs.discount_factor(scope, setting(scope, rate, context), rate.span)
+    return discounted(outputs.windowed(scope.value_of(value, context), value.span), factor)
 
 
 FUNCTIONS: dict[str, Callable[[Scope, Node, Context], Expr]] = {

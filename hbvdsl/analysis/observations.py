@@ -6,10 +6,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from hbvdsl.analysis import expressions, functions, selection, structure, tables
+from hbvdsl.analysis import selection, structure, tables
+from hbvdsl.analysis.arguments import in_position
+from hbvdsl.analysis.names import named
 from hbvdsl.analysis.outputs import windowed
 from hbvdsl.analysis.periods import check_periods
-from hbvdsl.analysis.scope import AlreadyReported, Context, Scope
+from hbvdsl.analysis.scope import TOP, AlreadyReported, Context, Scope
+from hbvdsl.analysis.values import constant, setting
 from hbvdsl.data.observations import DataRow, read_observations
 from hbvdsl.diagnostics import error, suggest
 from hbvdsl.ir import build
@@ -32,7 +35,7 @@ def read_distance(scope: Scope) -> Expr:
     node = scope.declarations.single.get("distance")
     if node:
         names = {column.value: column for column in (OBSERVED, PREDICTED, WEIGHT)}
-        return expressions.setting(scope, node.parts[0], Context(names=names))
+        return setting(scope, node.parts[0], Context(names=names))
     gap = build.div(
         build.sub(OBSERVED, PREDICTED), build.mul(build.const(0.5), build.add(OBSERVED, PREDICTED))
     )
@@ -48,7 +51,7 @@ def _outcome(scope: Scope, word: Word, outputs: Mapping[str, Output]) -> Expr:
     if not structure.is_set(scope, word.text):
         names = [node.name for node in scope.declarations.of_kind("output", "compartment", "group")]
         raise error("E0310", f"the model has no output `{word.text}`", word.span, suggest(word.text, names))
-    return windowed(expressions.named(scope, word, expressions.TOP), word.span)
+    return windowed(named(scope, word, TOP), word.span)
 
 
 def read_observe(
@@ -121,7 +124,7 @@ def _likelihood(scope: Scope, line: Node, context: Context) -> Distribution:
             "E0210", f"unknown likelihood `{family.text}`", family.span, suggest(family.text, LIKELIHOODS)
         )
     names = LIKELIHOODS[family.text]
-    given = functions.in_position(Node("call", line.parts[1:], line.span), names)
+    given = in_position(Node("call", line.parts[1:], line.span), names)
     for name in names:
         if name not in given and name not in _DEFAULTS:
             raise error(
@@ -132,10 +135,7 @@ def _likelihood(scope: Scope, line: Node, context: Context) -> Distribution:
             )
     return Distribution(
         family.text,
-        tuple(
-            expressions.setting(scope, given[n], context) if n in given else build.const(_DEFAULTS[n])
-            for n in names
-        ),
+        tuple(setting(scope, given[n], context) if n in given else build.const(_DEFAULTS[n]) for n in names),
     )
 
 
@@ -234,12 +234,12 @@ def read_requirement(
     scope: Scope, node: Node, axes: Mapping[str, Axis], outputs: Mapping[str, Output]
 ) -> Requirement:
     place, *numbers = node.parts
-    time, low, high = (expressions.constant(scope, number) for number in numbers)
+    time, low, high = (constant(scope, number) for number in numbers)
     if not scope.clock.start <= time <= scope.clock.end or not low < high:
         raise error("E0208", "the time must lie within the model's, and the bounds must rise", node.span)
     strata = []
     for selector in place.parts[1].parts if place.parts[1] else ():
-        mask = selection.select(scope, [selector], expressions.TOP).mask
+        mask = selection.select(scope, [selector], TOP).mask
         if mask.op != "const" or len(mask.axes) != 1:
             raise error("E0208", "each selector here must be a fixed part of one axis", selector.span)
         strata.append((mask.axes[0].name, tuple(mask.value.tolist())))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 
-from hbvdsl.analysis import expressions
 from hbvdsl.analysis.scope import Scope
+from hbvdsl.analysis.values import constant, setting
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import DAYS_IN
@@ -19,7 +19,7 @@ _FIXED, _STOCK, _ACCRUES = range(3)
 
 
 def undiscounted(scope: Scope, node: Node) -> Expr:
-    return windowed(expressions.value_of(scope, node.parts[2]), node.parts[2].span)
+    return windowed(scope.value_of(node.parts[2]), node.parts[2].span)
 
 
 def windowed(value: Expr, span: Span) -> Expr:
@@ -62,7 +62,7 @@ def _unsummed(expr: Expr, span: Span) -> Exception:
 
 def read_output(scope: Scope, node: Node) -> Output:
     role, name, _, description = node.parts
-    plain = expressions.named(scope, name, expressions.TOP)
+    plain = scope.value_of(Node("name", (name,), name.span))
     rate = _discount_rates(scope).get({"output": "", "cost": "costs"}.get(role.text, "health"))
     value = plain
     if rate and not rate.equals(0):
@@ -131,7 +131,7 @@ def _discount_rates(scope: Scope) -> dict[str, Expr]:
             )
         if option.name in rates:
             raise error("E0201", f"the rate for `{option.name}` is given twice", option.span)
-        rates[option.name] = rate = expressions.setting(scope, option.parts[1])
+        rates[option.name] = rate = setting(scope, option.parts[1])
         if rate.op == "const" and not -1 < rate.value < 1:
             raise error("E0208", "a yearly discount rate must be under 100%", option.span, "write 3% or 0.03")
     return rates
@@ -156,7 +156,7 @@ def read_economics(scope: Scope) -> Economics:
         items, clock = _items(scope), scope.clock
         start, end = clock.start, clock.end
         if "horizon" in items:
-            start, end = (expressions.constant(scope, part) for part in items["horizon"].parts)
+            start, end = (constant(scope, part) for part in items["horizon"].parts)
             if not clock.start <= start < end <= clock.end:
                 raise error(
                     "E0208",
@@ -167,8 +167,8 @@ def read_economics(scope: Scope) -> Economics:
         return Economics(
             start,
             end,
-            expressions.constant(scope, items["base"].parts[0]) if "base" in items else start,
-            expressions.setting(scope, items["threshold"].parts[0]) if "threshold" in items else None,
+            constant(scope, items["base"].parts[0]) if "base" in items else start,
+            setting(scope, items["threshold"].parts[0]) if "threshold" in items else None,
             items["reference"].name if "reference" in items else None,
         )
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 
-from hbvdsl.analysis import expressions, functions
+from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.scope import Scope
+from hbvdsl.analysis.values import constant, setting
 from hbvdsl.diagnostics import error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.build import ONE, div, mul, sub
@@ -70,7 +71,7 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
         prior = read_distribution(scope, prior_node) if prior_node else None
         value = math.nan
         if stated:
-            expr = expressions.setting(scope, stated)
+            expr = setting(scope, stated)
             value = float(interpret(expr, known_for([expr], stated)))
             if not math.isfinite(value):
                 raise error("E0208", f"this comes to {value}", stated.span)
@@ -82,8 +83,8 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
         bounds = None
         if range_node:
             bounds = (
-                expressions.constant(scope, range_node.parts[0]),
-                expressions.constant(scope, range_node.parts[1]),
+                constant(scope, range_node.parts[0]),
+                constant(scope, range_node.parts[1]),
             )
             if not bounds[0] < bounds[1]:
                 raise error("E0208", "a range must end above its start", range_node.span)
@@ -101,7 +102,7 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
     def declare(node: Node) -> None:
         was_used = node.name in scope.used
         overrides, scope.overrides = scope.overrides, {}
-        is_own = node.parts[2] or not node.parts[1] or expressions.setting(scope, node.parts[1]).op == "const"
+        is_own = node.parts[2] or not node.parts[1] or setting(scope, node.parts[1]).op == "const"
         scope.overrides = overrides
         if is_own:
             resolve(node.name_word)
@@ -149,10 +150,10 @@ def read_distribution(scope: Scope, node: Node) -> Distribution:
     if family.text not in PRIORS:
         raise error("E0210", f"unknown prior `{family.text}`", family.span, suggest(family.text, PRIORS))
     names, convert = form_of(node, PRIORS[family.text])
-    given = functions.in_position(node, names)
-    functions.check_count(node, len(names), len(names))
-    args = convert(*(expressions.setting(scope, arg) for arg in given.values()))
-    bounds = [expressions.setting(scope, part) for part in truncation.parts] if truncation else []
+    given = in_position(node, names)
+    check_count(node, len(names), len(names))
+    args = convert(*(setting(scope, arg) for arg in given.values()))
+    bounds = [setting(scope, part) for part in truncation.parts] if truncation else []
     if truncation and family.text == "DiscreteUniform":
         raise error(
             "E0210", "a discrete prior cannot be truncated", truncation.span, "narrow its own limits instead"

@@ -25,6 +25,7 @@ from hbvdsl.analysis import (
 )
 from hbvdsl.analysis.loading import load_declarations
 from hbvdsl.analysis.scope import NOUNS, Context, Files, Scope
+from hbvdsl.analysis.values import constant
 from hbvdsl.diagnostics import Diagnostic, HbvError, Span, error, suggest
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.program import Equilibrium, Flow, Program, Scenario
@@ -45,7 +46,7 @@ def analyse(
     sys.setrecursionlimit(max(sys.getrecursionlimit(), 5_000))
     if data and not data.is_dir():
         raise error("E0105", f"the data folder `{data}` does not exist")
-    scope = Scope(load_declarations(path, text), Files(data))
+    scope = Scope(load_declarations(path, text), Files(data), expressions.value_of)
     if engine_line is not None:
         scope.declarations.single["engine"] = engine.parse_line(engine_line)
     scope.report(*scope.declarations.problems)
@@ -207,11 +208,7 @@ def _read_equilibrium(scope: Scope) -> Equilibrium | None:
     node = scope.declarations.single.get("equilibrium")
     if node is None:
         return None
-    within = (
-        expressions.constant(scope, node.parts[0])
-        if node.parts[0]
-        else 10 * (scope.clock.end - scope.clock.start)
-    )
+    within = constant(scope, node.parts[0]) if node.parts[0] else 10 * (scope.clock.end - scope.clock.start)
     if within <= 0:
         raise error("E0208", "the time allowed must be more than 0", node.span)
     return Equilibrium(within, node.span)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from hbvdsl import limits
 from hbvdsl.analysis import expressions
 from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.values import constant
 from hbvdsl.diagnostics import error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, Level, names_in
@@ -43,7 +44,7 @@ def variants_of(scope: Scope, node: Node) -> list[Variant]:
             raise error("E0201", f"`{sweep.name}` is swept twice", sweep.name_word.span)
     if math.prod(len(sweep.parts) - 1 for sweep in sweeps) > limits.SCENARIOS:
         raise error("E0103", f"a spec may have at most {limits.SCENARIOS:,} scenarios", node.name_word.span)
-    grid = [[expressions.constant(scope, value) for value in sweep.parts[1:]] for sweep in sweeps]
+    grid = [[constant(scope, value) for value in sweep.parts[1:]] for sweep in sweeps]
     return [
         Variant(
             "_".join([node.name, *(f"{value:.12g}" for value in point)]),
@@ -77,7 +78,7 @@ def apply(base: Scope, variant: Variant) -> tuple[Scope, Scenario]:
     declared: list[Node] = []
 
     def fresh() -> Scope:
-        scope = Scope(declarations, base.files)
+        scope = Scope(declarations, base.files, expressions.value_of)
         scope.clock, scope.used = base.clock, base.used
         scope.resolved.update({("swept", node): variant.swept.names for node in declared})
         scope.removed = removed | (base.removed - {n.name for n in declared if n.kind in ("flow", "event")})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -43,6 +44,9 @@ class Context:
     durations: frozenset[str] = frozenset()
 
 
+TOP = Context()
+
+
 @dataclass
 class Files:
     """Data files, shared by all of a spec's scenarios so that each is read once."""
@@ -53,7 +57,9 @@ class Files:
 
 
 class Scope:
-    def __init__(self, declarations: Declarations, files: Files) -> None:
+    def __init__(self, declarations: Declarations, files: Files, dispatcher: Callable[..., Expr]) -> None:
+        # Every construct checks the expressions inside it through this, so none need import another.
+        self.value_of: Callable[..., Expr] = functools.partial(dispatcher, self)
         self.declarations = declarations
         self.files = files
         self.clock = Clock(0, 1)

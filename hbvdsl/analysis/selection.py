@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from hbvdsl.analysis import conditions, expressions, structure
+from hbvdsl.analysis import conditions, structure
 from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.values import constant, is_head_count, lower_edges, values_of, within
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis
@@ -41,8 +42,8 @@ def select(scope: Scope, selectors: Sequence[Node], context: Context) -> Selecti
     for node in selectors:
         if node.kind == "span":
             axis = structure.axis_named(scope, node.parts[0])
-            expressions.lower_edges(scope, axis, node.span)
-            low, high = expressions.values_of(scope, list(node.parts[1:]), replace(context, unit=axis.unit))
+            lower_edges(scope, axis, node.span)
+            low, high = values_of(scope, list(node.parts[1:]), replace(context, unit=axis.unit))
             inside = build.sub(*(conditions.share_above(scope, axis, edge) for edge in (low, high)))
             inside = build.operate("max", inside, build.ZERO)
             if inside.equals(0):
@@ -53,7 +54,7 @@ def select(scope: Scope, selectors: Sequence[Node], context: Context) -> Selecti
                 raise error("E0302", f"`{pin[0].name}` is chosen twice", node.span)
             selection.pins[pin[0]] = pin[1]
         elif node.kind in ("comparison", "and_", "or_", "not_", "name", "call"):
-            condition = expressions.value_of(scope, node, context)
+            condition = scope.value_of(node, context)
             is_first = selection.shares is build.ONE
             selection.shares = condition if is_first else conditions.both(scope, selection.shares, condition)
         else:
@@ -71,8 +72,8 @@ def _pin(scope: Scope, node: Node, context: Context) -> tuple[Axis, int] | None:
         axis, value = structure.axis_named(scope, node.parts[0]), node.parts[1]
         if value.kind == "name" and (not axis.edges or axis.parent):
             return axis, conditions.label_index(axis, value.parts[0])
-        expressions.lower_edges(scope, axis, value.span)
-        number = expressions.constant(scope, value, replace(context, unit=axis.unit))
+        lower_edges(scope, axis, value.span)
+        number = constant(scope, value, replace(context, unit=axis.unit))
         if (index := axis.bin_at(number)) is None:
             raise error(
                 "E0302", f"`{axis.name}` runs from {axis.edges[0]:g} to under {axis.edges[-1]:g}", value.span
@@ -95,18 +96,18 @@ def _pin(scope: Scope, node: Node, context: Context) -> tuple[Axis, int] | None:
 
 def index(scope: Scope, node: Node, context: Context) -> Expr:
     base, selectors = node.parts[0], list(node.parts[1].parts)
-    value = expressions.value_of(scope, base, context)
+    value = scope.value_of(base, context)
     for selector in [s for s in selectors if s.kind == "pin" and s.name == "time"]:
         if value.level >= Level.STATE:
             raise error(
                 "E0208", "only tables and functions of time can be read at another time", selector.span
             )
-        when = expressions.value_of(scope, selector.parts[1], context)
-        value = build.substitute(value, {build.TIME: expressions.within(when, (), selector.span, "time")})
+        when = scope.value_of(selector.parts[1], context)
+        value = build.substitute(value, {build.TIME: within(when, (), selector.span, "time")})
         selectors.remove(selector)
     value, selectors = _by_position(scope, base, value, selectors, context)
     for selector in list(selectors):
-        if new := expressions.axis_meant(scope, selector, context):
+        if new := structure.axis_meant(scope, selector, context):
             old = structure.axis_named(scope, Word(new.base_name, selector.span))
             value = build.refine(value, [] if old.parent else [old])
             if old.parent in value.axes:
@@ -129,7 +130,7 @@ def index(scope: Scope, node: Node, context: Context) -> Expr:
             raise error("E0302", f"axis mismatch: this is not split by `{axis.name}`", node.span)
         else:
             value = build.pick(value, axis, position)
-    if value.level == Level.WINDOW or expressions.is_head_count(value):
+    if value.level == Level.WINDOW or is_head_count(value):
         for axis in selection.shares.axes:
             if (axis.parent or axis) not in value.axes and axis not in value.axes:
                 hint = "choose strata inside the measure, as in `people(S[age < 5])`" * (
@@ -169,7 +170,7 @@ def _by_position(
     for axis, spare in zip(axes, held, strict=True):
         value = build.rename(value, axis, spare)
     for spare, selector in zip(held, selectors, strict=True):
-        new = expressions.axis_meant(scope, selector, context)
+        new = structure.axis_meant(scope, selector, context)
         if new is None:
             value = build.pick(value, spare, conditions.label_index(spare, selector.parts[0]))
         elif new.base_name != spare.base_name:
@@ -202,4 +203,4 @@ def mask_of(scope: Scope, place: Place, context: Context) -> Expr:
     """The share of each of the compartment's strata that the place takes in."""
     assert place.name is not None
     mask = select(scope, place.selectors, replace(context, compartment=place.name)).mask
-    return expressions.within(mask, structure.axes_of(scope, place.name), place.span, f"`{place.name}`")
+    return within(mask, structure.axes_of(scope, place.name), place.span, f"`{place.name}`")

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import datetime
-import math
 from collections.abc import Sequence
 
 from hbvdsl import limits
-from hbvdsl.analysis import expressions
 from hbvdsl.analysis.scope import Context, Scope
-from hbvdsl.diagnostics import Span, error, suggest
-from hbvdsl.ir.axes import DAYS_IN, Axes, Axis, in_order, shape_of
+from hbvdsl.analysis.values import check_size, constant
+from hbvdsl.diagnostics import error, suggest
+from hbvdsl.ir.axes import DAYS_IN, Axes, Axis, in_order
 from hbvdsl.ir.program import Ageing, Clock
 from hbvdsl.syntax.tree import Node, Word
 
@@ -37,7 +36,7 @@ def length_of(unit: Word, model_unit: str | None) -> float:
 def read_clock(scope: Scope, node: Node) -> Clock:
     start_node, end_node, date = node.parts
     unit = unit_named(end_node.parts[1]) if end_node.kind == "duration" else None
-    start, end = (expressions.constant(scope, n, Context(unit=unit)) for n in (start_node, end_node))
+    start, end = (constant(scope, n, Context(unit=unit)) for n in (start_node, end_node))
     if not start < end:
         raise error("E0208", f"time runs from {start:g} to {end:g}", node.span, "it must end after it starts")
     if date and not unit:
@@ -82,7 +81,7 @@ def _bins(scope: Scope, node: Node) -> Axis:
     ages = any(option.startswith("ageing") for option in _options(node))
     unit = unit_named(unit_word) if unit_word else "year" if ages or node.name == "age" else None
     low = float(first.parts[0].text)
-    high, step = (expressions.constant(scope, n, Context(unit=unit)) for n in (last, width))
+    high, step = (constant(scope, n, Context(unit=unit)) for n in (last, width))
     count = (high - low) / step if step > 0 else 0
     if count > limits.AXIS_BINS:
         raise error("E0103", f"an axis may have at most {limits.AXIS_BINS:,} bins", node.span)
@@ -98,7 +97,7 @@ def _bands(scope: Scope, node: Node) -> Axis:
         raise error("E0301", f"`{parent.name}` has no bins to gather into bands", node.parts[1].span)
     edges: list[float] = []
     for band in bands:
-        value = expressions.constant(scope, band.parts[1], Context(unit=parent.unit))
+        value = constant(scope, band.parts[1], Context(unit=parent.unit))
         edge = min(parent.edges[:-1], key=lambda e: abs(e - value))
         if abs(edge - value) > 1e-9:
             raise error(
@@ -148,12 +147,6 @@ def declared_axes(scope: Scope, words: Sequence[Word]) -> Axes:
         axes.append(axis.copy() if axis in axes else axis)
     check_size(tuple(axes), words[0].span if words else None)
     return tuple(axes)
-
-
-def check_size(axes: Axes, span: Span | None) -> None:
-    if len(axes) > 20 or math.prod(shape_of(axes)) > limits.ARRAY_CELLS:
-        names = ", ".join(axis.name for axis in axes)
-        raise error("E0103", f"a value by {names} has more than {limits.ARRAY_CELLS:,} cells", span)
 
 
 def compartment_names(scope: Scope) -> tuple[str, ...]:
@@ -222,3 +215,13 @@ def members(scope: Scope, name: Word) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*listed, *(c for m in listed for c in copies_of(scope, m).values())]))
 
     return scope.once(("group", name.text), name, read)
+
+
+def axis_meant(scope: Scope, node: Node, context: Context) -> Axis | None:
+    """The axis, if `node` is nothing but its name."""
+    if node.kind != "name":
+        return None
+    if node.name in context.names:
+        bound = context.names[node.name]
+        return bound if isinstance(bound, Axis) else None
+    return axis_named(scope, node.parts[0]) if scope.kind_of(node.name) in AXIS_KINDS else None

@@ -14,13 +14,13 @@ from hbvdsl.diagnostics import HbvError
 from hbvdsl.execution.batches import Progress
 from hbvdsl.execution.checkpoints import Checkpoint
 from hbvdsl.inference.job import Job, Sample
-from hbvdsl.inference.modes import fit_map
-from hbvdsl.inference.nuts import fit_nuts
-from hbvdsl.inference.problem import Problem
-from hbvdsl.inference.rejection import fit_rejection
+from hbvdsl.inference.methods.map import fit_map
+from hbvdsl.inference.methods.nuts.sampler import fit_nuts
+from hbvdsl.inference.methods.rejection import fit_rejection
+from hbvdsl.inference.methods.smc_abc.sampler import fit_smc_abc
+from hbvdsl.inference.posterior.problem import Problem
 from hbvdsl.inference.settings import settle
-from hbvdsl.inference.smc_abc import fit_smc_abc
-from hbvdsl.model import Model
+from hbvdsl.model.compiled import Model
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def time_method(model: Model, name: str, seconds: float) -> dict[str, Any]:
         problem = Problem(model, settings["objective"], smooth=method.is_smooth)
         if not problem.size:
             return {"method": name, "skipped": "there is no parameter to fit"}
-        if method.is_smooth and problem.reader.engine.is_random:
+        if method.is_smooth and problem.evaluator.engine.is_random:
             return {"method": name, "skipped": "the engine draws random numbers"}
         checkpoint, began = Checkpoint(None, {"settings": settings}), (time.monotonic(), time.process_time())
         with contextlib.suppress(_TimeIsUp):

@@ -21,12 +21,11 @@ from hbvdsl.diagnostics import error, suggest
 from hbvdsl.execution.devices import chosen_devices
 from hbvdsl.execution.threads import core_count
 from hbvdsl.inference.job import Stages, silent
-from hbvdsl.inference.priors import Prior, Thetas
-from hbvdsl.ir.program import Program
+from hbvdsl.inference.posterior.priors import Prior, Thetas
+from hbvdsl.ir.program import Program, state_count
 from hbvdsl.ir.windows import Window
-from hbvdsl.model import Model
-from hbvdsl.reader import state_count
-from hbvdsl.simulation import quantity
+from hbvdsl.model.compiled import Model
+from hbvdsl.model.simulation import quantity
 
 FORMAT = 1
 _LARGEST_BATCH = 1_000_000
@@ -96,12 +95,12 @@ def measure(model: Model, plan: Plan, stages: Stages = silent) -> dict[str, Any]
     """Draws come from the priors, as they do in a calibration."""
     batches, windows = sorted({int(size) for size in plan.sizes}), _windows(model.program)
     thetas = _prior_draws(model, max(*batches, CHECKED_DRAWS), plan.seed)
-    reader, runs = model.reader(windows), []
-    is_random = reader.engine.is_random
+    evaluator, runs = model.evaluator(windows), []
+    is_random = evaluator.engine.is_random
     has_gradients = plan.gradients and not is_random and thetas.size > 0
     for kind in ("simulation", "gradient") if has_gradients else ("simulation",):
         with stages(f"Timing {kind}s in float64", None):
-            figures, double = time_runs(reader, thetas, kind, "float64", batches, plan.seconds)
+            figures, double = time_runs(evaluator, thetas, kind, "float64", batches, plan.seconds)
         if figures["failed_share"] == 1:
             # The speed of failures means nothing. This explains them, or turns to the implicit solver.
             if (stiff := model.runnable(windows)) is model:
@@ -111,7 +110,7 @@ def measure(model: Model, plan: Plan, stages: Stages = silent) -> dict[str, Any]
         # The two precisions would draw different random numbers, so one could not be checked by the other.
         if plan.float32 and not is_random:
             with stages(f"Timing {kind}s in float32", None), _apart_from_other_traces():
-                figures, single = time_runs(reader, thetas, kind, "float32", batches, plan.seconds)
+                figures, single = time_runs(evaluator, thetas, kind, "float32", batches, plan.seconds)
             runs.append(figures | {"accuracy": accuracy_of(single, double, kind)})
     calibration = []
     for name in dict.fromkeys(plan.methods):
@@ -123,7 +122,7 @@ def measure(model: Model, plan: Plan, stages: Stages = silent) -> dict[str, Any]
         "model": {
             "name": model.program.name,
             "engine": model.program.engine.name,
-            "states": state_count(model.program),
+            "states": state_count(model.program.compartments.values()),
             "values": len(windows),
         },
         "machine": {

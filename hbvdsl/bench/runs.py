@@ -16,8 +16,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hbvdsl.execution.batches import Batched
-from hbvdsl.inference.priors import Thetas
-from hbvdsl.reader import Reader, keys_for
+from hbvdsl.inference.posterior.priors import Thetas
+from hbvdsl.model.evaluator import Evaluator, keys_for
 
 # The float32 check. Each number is compared with float64's, over this many draws.
 CHECKED_DRAWS = 32
@@ -29,16 +29,18 @@ _GROUPED_FROM = 256
 _OVERRUN = 10
 
 
-def _simulate(reader: Reader, precision: str, theta: Array, key: Array) -> Float[Array, " window"]:
+def _simulate(evaluator: Evaluator, precision: str, theta: Array, key: Array) -> Float[Array, " window"]:
     with jax.enable_x64(precision == "float64"):
-        return reader(theta.astype(precision), key).values
+        return evaluator(theta.astype(precision), key).values
 
 
-def _differentiate(reader: Reader, precision: str, theta: Array, key: Array) -> Float[Array, " parameter"]:
+def _differentiate(
+    evaluator: Evaluator, precision: str, theta: Array, key: Array
+) -> Float[Array, " parameter"]:
     """By the logs of the parameters, so that the parts are comparable. A failed run gives NaN."""
     with jax.enable_x64(precision == "float64"):
         theta = theta.astype(precision)
-        value, gradient = jax.value_and_grad(lambda at: jnp.arcsinh(reader(at, key).values).sum())(theta)
+        value, gradient = jax.value_and_grad(lambda at: jnp.arcsinh(evaluator(at, key).values).sum())(theta)
         return jnp.where(jnp.isnan(value), jnp.nan, gradient * theta)
 
 
@@ -58,12 +60,12 @@ def _cache_hits() -> Iterator[list[str]]:
 
 
 def time_runs(
-    reader: Reader, thetas: Thetas, kind: str, precision: str, sizes: Sequence[int], seconds: float
+    evaluator: Evaluator, thetas: Thetas, kind: str, precision: str, sizes: Sequence[int], seconds: float
 ) -> tuple[dict[str, Any], Float[np.ndarray, "draw number"]]:
     """The figures, and the results of the draws that are checked."""
-    function = functools.partial(_simulate if kind == "simulation" else _differentiate, reader, precision)
+    function = functools.partial(_simulate if kind == "simulation" else _differentiate, evaluator, precision)
     programs, keys = (
-        {group: Batched(function, group) for group in {1, reader.group}},
+        {group: Batched(function, group) for group in {1, evaluator.group}},
         keys_for(0, len(thetas)),
     )
     with _cache_hits() as hits:
@@ -74,7 +76,7 @@ def time_runs(
     for size in sizes:
         if batches and size / batches[-1]["per_second"] > _OVERRUN * seconds + 1:
             break
-        batched = programs[reader.group if size >= _GROUPED_FROM else 1]
+        batched = programs[evaluator.group if size >= _GROUPED_FROM else 1]
         memory = batched.compile(thetas[:size], keys[:size])
         done, began = 0, time.perf_counter()
         while not done or time.perf_counter() - began < seconds:

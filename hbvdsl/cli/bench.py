@@ -13,8 +13,9 @@ def _items(text: str) -> list[str]:
     return [item for item in text.lower().replace(",", " ").split() if item != "none"]
 
 
+@options.with_model_options(without=["engine"])
 def bench(
-    spec: options.Spec = None,
+    source: options.ModelOptions,
     out: Annotated[Path, typer.Option(help="The folder for bench.json and bench.png.")] = Path(
         "results/bench"
     ),
@@ -25,13 +26,7 @@ def bench(
     float32: Annotated[bool, typer.Option(help="Time float32 too, and check it against float64.")] = True,
     gradients: Annotated[bool, typer.Option(help="Time gradients too.")] = True,
     seconds: Annotated[float, typer.Option(help="About how long to time each figure for.")] = 1.0,
-    settings: options.Set = None,
-    data: options.Data = None,
-    scenario: options.Scenario = None,
     seed: options.Seed = 0,
-    device: options.Device = None,
-    solver: options.Solver = None,
-    solver_tolerance: options.SolverTolerance = None,
 ) -> None:
     """Measure how fast the model compiles, runs and calibrates on this machine."""
     from hbvdsl.data.writing import atomic_write, check_writable
@@ -40,15 +35,7 @@ def bench(
     for name in ("bench.json", "bench.png"):
         check_writable(out / name, folder=False)
     sizes = [options.number(size, "`--batches`") for size in _items(batches)]
-    model = options.open_model(
-        spec,
-        data=data,
-        settings=settings,
-        scenario=scenario,
-        device=device,
-        solver=solver,
-        solver_tolerance=solver_tolerance,
-    )
+    model = source.open()
     from hbvdsl.bench.measure import Plan, measure
     from hbvdsl.report.bench import bench_figure, bench_text
     from hbvdsl.report.figures import save

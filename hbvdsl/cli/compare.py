@@ -8,12 +8,11 @@ import typer
 from hbvdsl.cli import console, economics, options
 
 
+@options.with_model_options(without=["scenario"])
 def compare(
-    spec: options.Spec = None,
+    source: options.ModelOptions,
     out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path("results/compare"),
-    settings: options.Set = None,
     params: options.Params = None,
-    data: options.Data = None,
     scenario: Annotated[
         list[str] | None, typer.Option(help="The scenarios to compare with the reference. By default, all.")
     ] = None,
@@ -32,27 +31,16 @@ def compare(
     ] = None,
     elasticities: Annotated[bool, typer.Option("--elasticities", help="Also take gradients.")] = False,
     seed: options.Seed = 0,
-    device: options.Device = None,
     scheduler: options.Scheduler = None,
-    engine: options.Engine = None,
-    solver: options.Solver = None,
-    solver_tolerance: options.SolverTolerance = None,
 ) -> None:
     """Run every scenario on the same draws, and compare their costs and health."""
     from hbvdsl.data.writing import check_writable
 
     check_writable(out, folder=True)
     pair = economics.ranges(two_way, "--two-way")
-    model = options.open_model(
-        spec,
-        data=data,
-        settings=settings,
-        device=device,
-        engine=engine,
-        solver=solver,
-        solver_tolerance=solver_tolerance,
-    )
+    model = source.open()
 
+    from hbvdsl.api.comparisons import Comparison
     from hbvdsl.economics import sensitivity
     from hbvdsl.economics.comparison import run_study
     from hbvdsl.economics.study import study_of
@@ -68,7 +56,7 @@ def compare(
         use_scheduler(scheduler),
         console.progress("Simulating", len(study.draws.labels) * len(study.scenarios)) as advance,
     ):
-        results = run_study(study, economics.listed(project), seed, advance)
+        results = Comparison(**vars(run_study(study, economics.listed(project), seed, advance)))
     if one_way is None:
         one_way = bool(study.costs or study.health) and not results.is_random
     extras = {}

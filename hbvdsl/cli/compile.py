@@ -16,7 +16,7 @@ from hbvdsl.diagnostics import error, suggest
 
 if TYPE_CHECKING:
     from hbvdsl.ir.program import Program
-    from hbvdsl.model import Model
+    from hbvdsl.model.compiled import Model
 
 
 class Form(enum.StrEnum):
@@ -27,9 +27,10 @@ class Form(enum.StrEnum):
     sbml = "sbml"
 
 
+@options.with_model_options()
 def compile(
     context: typer.Context,
-    spec: options.Spec = None,
+    source: options.ModelOptions,
     check: Annotated[bool, typer.Option("--check", help="Only check the spec and its data.")] = False,
     emit: Annotated[
         Form | None,
@@ -38,15 +39,8 @@ def compile(
     out: Annotated[
         Path | None, typer.Option(help="The file for --emit. By default, standard output.")
     ] = None,
-    settings: options.Set = None,
     params: options.Params = None,
-    data: options.Data = None,
-    scenario: options.Scenario = None,
     seed: options.Seed = 0,
-    device: options.Device = None,
-    engine: options.Engine = None,
-    solver: options.Solver = None,
-    solver_tolerance: options.SolverTolerance = None,
 ) -> None:
     """Check a spec, summarise it, and cache the compiled model."""
     from hbvdsl.data.writing import atomic_write, check_writable
@@ -57,20 +51,11 @@ def compile(
         raise error("E1107", "`--out` needs `--emit`", hint="as in `--emit diagram --out model.svg`")
     if out:
         check_writable(out, folder=False)
-    spec, model = find_spec(spec), None
+    spec, model = find_spec(source.spec), None
     runs = emit == Form.jax or not (check or emit)
-    if runs or settings or params:
-        model = options.open_model(
-            spec,
-            data=data,
-            settings=settings,
-            scenario=scenario,
-            device=device,
-            engine=engine,
-            solver=solver,
-            solver_tolerance=solver_tolerance,
-        )
-    program = model.program if model else _checked(spec, data, scenario, engine)
+    if runs or source.settings or params:
+        model = source.open()
+    program = model.program if model else _checked(spec, source.data, source.scenario, source.engine)
     if emit:
         content = _emitted(emit, spec, _at_values(program, model, params), model)
         atomic_write(out, content.encode()) if out else typer.echo(content, nl=False)
@@ -163,11 +148,11 @@ def _jax_program(model: Model) -> str:
     import jax
 
     from hbvdsl.ir.windows import Window
-    from hbvdsl.simulation import quantity
+    from hbvdsl.model.simulation import quantity
 
     program, clock = model.program, model.program.clock
     windows = [row.window for row in program.observations] or [
         Window(quantity(program, name), clock.start, clock.end)
         for name in (*program.compartments, *program.outputs)
     ]
-    return f"{jax.make_jaxpr(model.reader(windows))(model.theta())}\n"
+    return f"{jax.make_jaxpr(model.evaluator(windows))(model.theta())}\n"

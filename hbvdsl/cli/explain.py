@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
+from hbvdsl.cli.explanations import explanations
 from hbvdsl.diagnostics import error
-from hbvdsl.explanations import explanations
 
 
 def explain(

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from hbvdsl.cli import console, options
+from hbvdsl.inference.methods import DEFAULT_METHOD, METHODS
 
 _INTERRUPTED, _NOT_CONVERGED = 130, 3
 
@@ -21,11 +22,12 @@ def _stage(description: str, total: int | None) -> Iterator[Callable[[int], None
         yield advance
 
 
+@options.with_model_options()
 def fit(
     context: typer.Context,
-    spec: options.Spec = None,
+    source: options.ModelOptions,
     method: Annotated[
-        str | None, typer.Option(metavar="map|laplace|nuts|smc-abc|rejection", help="By default, laplace.")
+        str | None, typer.Option(metavar="|".join(METHODS), help=f"By default, {DEFAULT_METHOD}.")
     ] = None,
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("results/fit"),
     objective: Annotated[
@@ -57,45 +59,29 @@ def fit(
     strict: Annotated[
         bool, typer.Option("--strict", help="Exit with status 3 if the fit has not converged.")
     ] = False,
-    settings: options.Set = None,
     params: Annotated[
         Path | None,
         typer.Option(help="Values to start the search from: a table, a YAML file or a fit's folder."),
     ] = None,
-    data: options.Data = None,
-    scenario: options.Scenario = None,
     seed: Annotated[int | None, typer.Option(help="The seed for random numbers (0).")] = None,
-    device: options.Device = None,
     scheduler: options.Scheduler = None,
-    engine: options.Engine = None,
-    solver: options.Solver = None,
-    solver_tolerance: options.SolverTolerance = None,
 ) -> None:
     """Fit the parameters to the data, and write the draws and a report."""
-    model = options.open_model(
-        spec,
-        data=data,
-        settings=settings,
-        scenario=scenario,
-        device=device,
-        engine=engine,
-        solver=solver,
-        solver_tolerance=solver_tolerance,
-    )
+    model = source.open()
+    from hbvdsl.api import fits
     from hbvdsl.execution.cluster import use_scheduler
-    from hbvdsl.inference import fitting
-    from hbvdsl.inference.folder import CHECKPOINT
     from hbvdsl.inference.settings import DEFAULTS, OPTIONS
+    from hbvdsl.inference.storage.folder import CHECKPOINT
     from hbvdsl.report.fit import fit_summary_text
 
     # hbvdsl.yaml may hold options for several methods, and each takes only its own.
-    own = DEFAULTS.get(method or "laplace", {})
+    own = DEFAULTS.get(method or DEFAULT_METHOD, {})
     given = {
         name: context.params[name] for name in OPTIONS if name in own or not _from_project(context, name)
     }
     try:
         with use_scheduler(scheduler):
-            result = fitting.fit(
+            result = fits.fit(
                 model,
                 method,
                 out=out,

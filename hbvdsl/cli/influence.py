@@ -9,33 +9,20 @@ from hbvdsl.cli import console, options, tables
 _QUANTILES = {"least": 0, "lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75, "most": 1}
 
 
+@options.with_model_options(without=["engine"])
 def influence(
-    spec: options.Spec = None,
+    source: options.ModelOptions,
     params: options.Params = None,
     objective: Annotated[
         str, typer.Option(metavar="distance|likelihood", help="How the misfit is measured.")
     ] = "distance",
     draws: Annotated[int, typer.Option(min=2, help="How many values to try for each parameter.")] = 100,
     out: options.OutFile = None,
-    settings: options.Set = None,
-    data: options.Data = None,
-    scenario: options.Scenario = None,
     seed: options.Seed = 0,
-    device: options.Device = None,
-    solver: options.Solver = None,
-    solver_tolerance: options.SolverTolerance = None,
 ) -> None:
     """Rank a fit's parameters by how much each, moved alone, changes the fit to the data."""
     tables.check_destination(out)
-    model = options.open_model(
-        spec,
-        data=data,
-        settings=settings,
-        scenario=scenario,
-        device=device,
-        solver=solver,
-        solver_tolerance=solver_tolerance,
-    )
+    model = source.open()
     import numpy as np
 
     from hbvdsl.inference.influence import influence as analyse

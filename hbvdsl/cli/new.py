@@ -20,7 +20,7 @@ def new(
     show: Annotated[bool, typer.Option("--list", help="List the shipped specs.")] = False,
 ) -> None:
     """Start a project from a shipped spec, with its data."""
-    from hbvdsl import starters
+    from hbvdsl.cli import starters
     from hbvdsl.data.writing import atomic_write, check_writable
 
     if show:

@@ -8,8 +8,9 @@ import typer
 from hbvdsl.cli import console, economics, options
 
 
+@options.with_model_options(without=["scenario"])
 def optimise(
-    spec: options.Spec = None,
+    source: options.ModelOptions,
     vary: Annotated[
         list[str] | None,
         typer.Option(
@@ -21,35 +22,21 @@ def optimise(
     ] = None,
     threshold: economics.Threshold = None,
     out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path("results/optimise"),
-    settings: options.Set = None,
     params: options.Params = None,
-    data: options.Data = None,
     scenario: Annotated[str | None, typer.Option(help="The scenario whose settings are chosen.")] = None,
     reference: economics.Reference = None,
     draws: economics.Draws = None,
     health: economics.Health = None,
     starts: Annotated[int, typer.Option(help="How many points to climb from.")] = 3,
     seed: options.Seed = 0,
-    device: options.Device = None,
     scheduler: options.Scheduler = None,
-    engine: options.Engine = None,
-    solver: options.Solver = None,
-    solver_tolerance: options.SolverTolerance = None,
 ) -> None:
     """Choose policy settings for the most expected net benefit, or the most health within a budget."""
     from hbvdsl.data.writing import check_writable
 
     check_writable(out, folder=True)
     ranges = economics.ranges(vary, "--vary")
-    model = options.open_model(
-        spec,
-        data=data,
-        settings=settings,
-        device=device,
-        engine=engine,
-        solver=solver,
-        solver_tolerance=solver_tolerance,
-    )
+    model = source.open()
 
     from hbvdsl.economics.optimise import optimise as search
     from hbvdsl.execution.cluster import use_scheduler

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
 
 import typer
 
@@ -11,7 +14,9 @@ from hbvdsl.cli.project import find_spec
 from hbvdsl.diagnostics import error
 
 if TYPE_CHECKING:
-    from hbvdsl.model import Model
+    from hbvdsl.model.compiled import Model
+
+Command = Callable[..., None]
 
 Spec = Annotated[
     Path | None, typer.Argument(help="The .hbv file. By default, this folder's.", show_default=False)
@@ -48,33 +53,57 @@ def number(text: str, what: str) -> float:
         raise error("E0702", f"`{text}` in {what} is not a number") from None
 
 
-def open_model(
-    spec: Path | None,
-    *,
-    data: Path | None = None,
-    settings: list[str] | None = None,
-    scenario: str | None = None,
-    device: str | None = None,
-    engine: str | None = None,
-    solver: str | None = None,
-    solver_tolerance: float | None = None,
-) -> Model:
-    from hbvdsl.api import load
-    from hbvdsl.execution.devices import use_device
+@dataclass(frozen=True)
+class ModelOptions:
+    """What every command that opens a model takes. `with_model_options` turns the fields into options."""
 
-    values = {}
-    for setting in settings or ():
-        name, equals, value = setting.partition("=")
-        if not equals:
-            raise error("E0702", f"`--set {setting}` gives no value", hint=f"write `--set {name}=0.5`")
-        values[name.strip()] = number(value, f"`--set {setting}`")
-    model = load(
-        find_spec(spec),
-        data=data,
-        scenario=scenario,
-        engine=engine,
-        solver=solver,
-        tolerance=solver_tolerance,
-    )
-    use_device(device)
-    return model.with_values(values)
+    spec: Spec = None
+    settings: Set = None
+    data: Data = None
+    scenario: Scenario = None
+    device: Device = None
+    engine: Engine = None
+    solver: Solver = None
+    solver_tolerance: SolverTolerance = None
+
+    def open(self) -> Model:
+        from hbvdsl.api.loading import load
+        from hbvdsl.execution.devices import use_device
+
+        values = {}
+        for setting in self.settings or ():
+            name, equals, value = setting.partition("=")
+            if not equals:
+                raise error("E0702", f"`--set {setting}` gives no value", hint=f"write `--set {name}=0.5`")
+            values[name.strip()] = number(value, f"`--set {setting}`")
+        model = load(
+            find_spec(self.spec),
+            data=self.data,
+            scenario=self.scenario,
+            engine=self.engine,
+            solver=self.solver,
+            tolerance=self.solver_tolerance,
+        )
+        use_device(self.device)
+        return model.with_values(values)
+
+
+def with_model_options(*, without: Sequence[str] = ()) -> Callable[[Command], Command]:
+    """Gives a command the fields of `ModelOptions` as options, and hands them to it as its `source`."""
+
+    def decorate(command: Command) -> Command:
+        own = [p for p in inspect.signature(command, eval_str=True).parameters.values() if p.name != "source"]
+        fields = inspect.signature(ModelOptions).parameters.values()
+        hints = get_type_hints(ModelOptions, include_extras=True)
+        shared = [p.replace(annotation=hints[p.name]) for p in fields if p.name not in without]
+        listed = [p.replace(kind=p.KEYWORD_ONLY) for p in own + shared]
+
+        def run(**given: Any) -> None:
+            command(source=ModelOptions(**{p.name: given.pop(p.name) for p in shared}), **given)
+
+        vars(run)["__signature__"] = inspect.Signature(listed)
+        run.__name__, run.__doc__ = command.__name__, command.__doc__
+        run.__annotations__ = {p.name: p.annotation for p in listed}
+        return run
+
+    return decorate

@@ -11,8 +11,9 @@ def _items(text: str | None) -> list[str]:
     return [item.strip() for item in (text or "").split(",") if item.strip()]
 
 
+@options.with_model_options(without=["engine"])
 def r0(
-    spec: options.Spec = None,
+    source: options.ModelOptions,
     time: Annotated[
         str | None, typer.Option(metavar="T,T,…", help="When to take it. By default, at the start.")
     ] = None,
@@ -23,27 +24,13 @@ def r0(
         str | None, typer.Option(metavar="FLOW,…", help="The flows that count as new infections.")
     ] = None,
     out: options.OutFile = None,
-    settings: options.Set = None,
     params: options.Params = None,
-    data: options.Data = None,
-    scenario: options.Scenario = None,
     seed: options.Seed = 0,
-    device: options.Device = None,
-    solver: options.Solver = None,
-    solver_tolerance: options.SolverTolerance = None,
 ) -> None:
     """Write the reproduction number, from the next-generation matrix."""
     tables.check_destination(out)
     times = None if time is None else [options.number(item, "`--time`") for item in _items(time)]
-    model = options.open_model(
-        spec,
-        data=data,
-        settings=settings,
-        scenario=scenario,
-        device=device,
-        solver=solver,
-        solver_tolerance=solver_tolerance,
-    )
+    model = source.open()
     from hbvdsl import reproduction
 
     with console.progress("Differentiating") as advance:

@@ -15,8 +15,9 @@ Times = Annotated[str | None, typer.Option(help="Times such as 0,30,120, or a ra
 Cohort = Annotated[str | None, typer.Option(help="Follow one of the spec's cohorts, not the population.")]
 
 
+@options.with_model_options()
 def simulate(
-    spec: options.Spec = None,
+    source: options.ModelOptions,
     times: Times = None,
     by: Annotated[str | None, typer.Option(help="Axes to split the results by, such as sex,age.")] = None,
     cohort: Cohort = None,
@@ -25,28 +26,12 @@ def simulate(
         typer.Option(help="Run each draw this many times, with an engine that draws random numbers."),
     ] = None,
     out: options.OutFile = None,
-    settings: options.Set = None,
     params: options.Params = None,
-    data: options.Data = None,
-    scenario: options.Scenario = None,
     seed: options.Seed = 0,
-    device: options.Device = None,
-    engine: options.Engine = None,
-    solver: options.Solver = None,
-    solver_tolerance: options.SolverTolerance = None,
 ) -> None:
     """Run the model, and write every compartment and output."""
     tables.check_destination(out)
-    model = options.open_model(
-        spec,
-        data=data,
-        settings=settings,
-        scenario=scenario,
-        device=device,
-        engine=engine,
-        solver=solver,
-        solver_tolerance=solver_tolerance,
-    )
+    model = source.open()
     axes = list(dict.fromkeys(name.strip() for name in by.split(","))) if by else []
     with console.progress("Simulating") as advance:
         results = model.simulate(
@@ -79,7 +64,7 @@ def plain(label: Any) -> Any:
 
 
 def _table(results: Any, axes: list[str]) -> tuple[list[str], Iterator[list[Any]]]:
-    from hbvdsl.simulation import ERROR
+    from hbvdsl.model.simulation import ERROR
 
     runs = [name for name in ("draw", "replicate") if name in results.dims and name not in axes]
     labels = {

@@ -10,37 +10,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning, error
-from hbvdsl.draws import Params
 from hbvdsl.economics.ledger import Ledger
 from hbvdsl.economics.results import Comparison
 from hbvdsl.economics.runs import Runner, Runs
-from hbvdsl.economics.study import Study, study_of
+from hbvdsl.economics.study import Study
 from hbvdsl.execution.batches import Progress
-from hbvdsl.model import Model
 
 _MOST_VALUES = 250_000_000
-
-
-def compare(
-    model: Model,
-    params: Params = None,
-    *,
-    scenarios: Sequence[str] | None = None,
-    reference: str | None = None,
-    draws: int | None = None,
-    health: str | None = None,
-    threshold: float | None = None,
-    project: Sequence[str] | None = None,
-    seed: int = 0,
-    progress: Progress | None = None,
-) -> Comparison:
-    """Every output over the horizon, for each draw and scenario.
-
-    `draws` asks for that many rows of `params`, with each other parameter drawn from its prior if it has one.
-    `project` names the outputs to follow over time. `progress` is told how many more runs are done.
-    """
-    study = study_of(model, params, scenarios, reference, draws, health, threshold, seed)
-    return run_study(study, project, seed, progress)
 
 
 def run_study(

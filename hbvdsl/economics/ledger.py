@@ -17,7 +17,7 @@ from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.program import EngineChoice, Program
 from hbvdsl.ir.reading import is_above_measures
 from hbvdsl.ir.windows import Window
-from hbvdsl.simulation import checked_times
+from hbvdsl.model.simulation import checked_times
 
 Values = Float[np.ndarray, "draw scenario window"]
 

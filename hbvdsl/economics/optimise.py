@@ -13,13 +13,13 @@ import pandas as pd
 
 from hbvdsl.data.writing import write_csv
 from hbvdsl.diagnostics import Diagnostic, HbvWarning, error
-from hbvdsl.draws import Params
 from hbvdsl.economics import sensitivity
 from hbvdsl.economics.results import summarised
 from hbvdsl.economics.search import Policy, Search
 from hbvdsl.economics.study import Study, study_of
 from hbvdsl.execution.batches import Progress
-from hbvdsl.model import Model
+from hbvdsl.model.compiled import Model
+from hbvdsl.model.draws import Params
 
 
 @dataclass(frozen=True, eq=False, repr=False)

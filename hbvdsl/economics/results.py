@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -35,7 +33,7 @@ def summarised(values: Float[np.ndarray, "draw *rest"]) -> Float[np.ndarray, "*r
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Made by `hbvdsl.compare`. In its tables, `low` and `high` bound the central 95% of draws."""
+    """In its tables, `low` and `high` bound the central 95% of draws."""
 
     study: Study
     _runner: Runner
@@ -55,7 +53,7 @@ class Comparison:
     def threshold(self) -> float | None:
         return self.study.threshold
 
-    def against(self, reference: str) -> Comparison:
+    def against(self, reference: str) -> Self:
         """The same runs, with another reference."""
         if reference not in self.scenarios:
             raise error("E0703", f"`{reference}` was not compared", hint=suggest(reference, self.scenarios))
@@ -226,26 +224,6 @@ class Comparison:
     def elasticities(self, *, progress: Progress | None = None) -> pd.DataFrame:
         """The percentage change in each result for a 1% rise in each parameter, from its median."""
         return sensitivity.elasticities(self.study, progress)
-
-    def save(
-        self,
-        folder: str | os.PathLike[str],
-        *,
-        one_way: pd.DataFrame | None = None,
-        two_way: pd.DataFrame | None = None,
-        elasticities: pd.DataFrame | None = None,
-    ) -> None:
-        """Writes the tables, figures and `report.html`, with any results of those three methods."""
-        from hbvdsl.report.comparison import write_folder
-
-        write_folder(
-            self, Path(folder), {"one_way": one_way, "two_way": two_way, "elasticities": elasticities}
-        )
-
-    def _repr_html_(self) -> str:
-        from hbvdsl.report.comparison import summary_html
-
-        return summary_html(self)
 
     def __repr__(self) -> str:
         return f"<hbvdsl comparison: {len(self.scenarios)} scenario(s), {len(self.usable)} draw(s)>"

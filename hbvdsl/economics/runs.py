@@ -20,17 +20,17 @@ from hbvdsl.economics.forks import Future, Past, Thetas, fork_time, past_inputs,
 from hbvdsl.engines.base import Reading
 from hbvdsl.engines.ode.engine import Fork
 from hbvdsl.engines.ode.failure import STIFF
-from hbvdsl.engines.ode.run import Accuracy
+from hbvdsl.engines.ode.run import FEW_STATES, Accuracy
 from hbvdsl.execution.batches import Batched, Progress
-from hbvdsl.ir.program import Program
+from hbvdsl.ir.program import Program, state_count
 from hbvdsl.ir.windows import Window
-from hbvdsl.model import Model
-from hbvdsl.reader import Reader, Readings, in_scenario, keys_for, state_count
+from hbvdsl.model.compiled import Model
+from hbvdsl.model.evaluator import Evaluator, Readings, in_scenario, keys_for
 
 Rows = Float[np.ndarray, "draw scenario parameter"]
 
 _RUNS_AT_ONCE = 1024
-_FEW_STATES, _GROUP = 100, 32
+_GROUP = 32
 _NOT_THE_MODEL = {"scenario", "scenarios", "warnings", "definitions", "observations", "requirements"}
 
 
@@ -53,7 +53,7 @@ def _with_gradient(run: Callable[..., Reading], weights: Array, theta: Array, st
 
 class _Compiled:
     def __init__(self, run: Any) -> None:
-        group = _GROUP if state_count(run.program) <= _FEW_STATES else 1
+        group = _GROUP if state_count(run.program.compartments.values()) <= FEW_STATES else 1
         self.run = run
         self.values = Batched(run, group)
         self.gradients = Batched(functools.partial(_with_gradient, run), group)
@@ -73,7 +73,9 @@ def _compiled(
         return _Compiled(Past(source, accuracy))
     # The runner applies each scenario's settings itself.
     program = replace(source, scenario=None)
-    return _Compiled(Future(program, windows, accuracy, fork) if fork else Reader(program, windows, accuracy))
+    return _Compiled(
+        Future(program, windows, accuracy, fork) if fork else Evaluator(program, windows, accuracy)
+    )
 
 
 def _is_same_model(a: Program, b: Program) -> bool:

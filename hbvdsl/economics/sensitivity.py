@@ -11,17 +11,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from hbvdsl.compiler.dependence import likelihood_parameters
 from hbvdsl.diagnostics import HbvWarning, error
-from hbvdsl.draws import check_names
 from hbvdsl.economics import decision
 from hbvdsl.economics.runs import Runner
-from hbvdsl.economics.study import Study, likelihood_parameters
+from hbvdsl.economics.study import Study
 from hbvdsl.execution.batches import Progress
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import names_in
 from hbvdsl.ir.priors import prior_quantile
 from hbvdsl.ir.program import Program
 from hbvdsl.ir.windows import Window
+from hbvdsl.model.draws import check_names
 
 # Names, or names with the lowest and highest value of each.
 Varied = Sequence[str] | Mapping[str, tuple[float, float] | None]

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from hbvdsl.compiler.dependence import likelihood_parameters
 from hbvdsl.diagnostics import Diagnostic, HbvWarning, error, suggest
-from hbvdsl.draws import Draws, Params
 from hbvdsl.ir import build
-from hbvdsl.ir.expr import names_in
 from hbvdsl.ir.operations import interpret
 from hbvdsl.ir.program import Output, Program
-from hbvdsl.model import Model
-from hbvdsl.reader import in_scenario
+from hbvdsl.model.compiled import Model
+from hbvdsl.model.draws import Draws, Params
+from hbvdsl.model.evaluator import in_scenario
 
 BASE = "base"
 _MOST_DRAWS = 1_000_000
@@ -111,18 +111,6 @@ def _unchanged(model: Model, draws: Draws) -> str | None:
     return None
 
 
-def likelihood_parameters(program: Program) -> set[str]:
-    """Those that describe only the data's noise, and so bear on no result."""
-    noise = [arg for row in program.observations if row.likelihood for arg in row.likelihood.args]
-    read = [leg.size for flow in program.flows.values() for leg in flow.legs]
-    read += [each.initial for each in program.compartments.values()]
-    read += [output.expr for output in program.outputs.values()]
-    for event in program.events.values():
-        read += [*event.times, *(move.size for move in event.moves)]
-        read += [factor for rescale in event.rescales for _, factor in rescale.factors]
-    return names_in(noise, "param") - names_in(read, "param")
-
-
 def unsupplied(program: Program, draws: Draws) -> tuple[str, ...]:
     """The parameters with priors that bear on results, and that the draws were not given."""
     others = draws.given | likelihood_parameters(program)
@@ -145,7 +133,7 @@ def _draws(model: Model, params: Params, count: int | None, seed: int) -> tuple[
     thetas = given.thetas[rows]
     names = tuple(name for name, p in model.program.parameters.items() if p.prior and name not in given.given)
     if names:
-        from hbvdsl.inference.priors import sample_priors
+        from hbvdsl.inference.posterior.priors import sample_priors
 
         thetas = sample_priors(model.program, thetas, names, seed)
     return Draws(labels, thetas, given.given), names

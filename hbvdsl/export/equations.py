@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator
 
-from hbvdsl.analysis import scenarios
+from hbvdsl.analysis import expressions, scenarios
 from hbvdsl.analysis.loading import Declarations
 from hbvdsl.analysis.scope import Files, Scope
 from hbvdsl.export.latex import POWER, PRODUCT, Writer, indicator, number, symbol, text
@@ -78,7 +78,7 @@ class _Document:
         }
 
     def _apply_scenario(self) -> Iterator[str]:
-        scope = Scope(self.declared.copy(), Files(None))
+        scope = Scope(self.declared.copy(), Files(None), expressions.value_of)
         scope.clock = self.program.clock
         nodes = self.declared.scenarios.values() if self.program.scenario else ()
         for variant in (each for node in nodes for each in scenarios.variants_of(scope, node)):

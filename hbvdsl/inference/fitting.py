@@ -1,75 +1,59 @@
-"""`hbvdsl.fit`."""
+"""Runs a fit from start to finish: its checks, its method, its summary and its folder."""
 
 from __future__ import annotations
 
-import importlib
-import os
+import pkgutil
 import time
 import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning, error
-from hbvdsl.draws import Params
-from hbvdsl.inference.folder import save_fit
 from hbvdsl.inference.job import Job, Stages, silent
-from hbvdsl.inference.priors import Scores, Thetas
-from hbvdsl.inference.problem import Problem, windows_of
+from hbvdsl.inference.methods import METHODS
+from hbvdsl.inference.posterior.priors import Scores, Thetas
+from hbvdsl.inference.posterior.problem import Problem, windows_of
 from hbvdsl.inference.result import Fit
-from hbvdsl.inference.resuming import begin, inputs_of
+from hbvdsl.inference.storage.folder import save_fit
+from hbvdsl.inference.storage.resuming import begin, inputs_of
 from hbvdsl.inference.summary import summarise
-from hbvdsl.model import Model
+from hbvdsl.ir.program import Program
+from hbvdsl.model.compiled import Model
+from hbvdsl.model.draws import Params
 
-_METHODS = {
-    "map": ("modes", "fit_map"),
-    "laplace": ("laplace", "fit_laplace"),
-    "nuts": ("nuts", "fit_nuts"),
-    "smc-abc": ("smc_abc", "fit_smc_abc"),
-    "rejection": ("rejection", "fit_rejection"),
-}
-_SMOOTH = ("map", "laplace", "nuts")
 _MOST_GUESSES = 200
 
 
-def fit(
+def run_fit(
     model: Model,
-    method: str | None = None,
+    given: Mapping[str, Any],
+    params: Params,
+    folder: Path | None,
     *,
-    out: str | os.PathLike[str] | None = None,
-    seed: int | None = None,
-    params: Params = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: Stages | None = None,
-    **options: Any,
+    resume: bool,
+    overwrite: bool,
+    progress: Stages | None,
+    report: Callable[[Fit, Program], str],
 ) -> Fit:
-    """Fits the parameters to the data, by `map`, `laplace` (the default), `nuts`, `smc-abc` or `rejection`.
-
-    `options` are the method's, named as on the command line: `objective`, `starts`, `draws`, `chains`,
-    `warmup`, `target_accept`, `particles`, `tolerance`, `simulations`, `keep` and `kmeans`. `params` gives
-    places to start the search, and values for the parameters that have no prior. With `out`, the results and
-    a checkpoint go to that folder. A fit that has not converged is returned all the same, with a warning.
-    """
+    """`given` has the method, the seed and the method's options. `report` draws the page that is stored."""
     began, stages = (time.monotonic(), time.process_time()), progress or silent
-    folder = None if out is None else Path(out)
     windows = windows_of(model.program)
     model, guesses = _with_params(model, params)
-    given = {"method": method, "seed": seed, **options}
     checkpoint = begin(folder, inputs_of(model, guesses), given, resume=resume, overwrite=overwrite)
     if isinstance(checkpoint, Fit):
         return _warned(checkpoint)
     settings = checkpoint.header["settings"]
-    smooth = settings["method"] in _SMOOTH
+    smooth = METHODS[settings["method"]].needs_smooth_model
     _check(Problem(model, settings["objective"], smooth=smooth), settings["method"])
     with stages("Compiling the model", None):
         problem = Problem(model.runnable(windows), settings["objective"], smooth=smooth)
     job = Job(problem, checkpoint, stages, _scores(problem, guesses), began)
-    module, name = _METHODS[settings["method"]]
     checkpoint.write()
     try:
-        sample = getattr(importlib.import_module(f"hbvdsl.inference.{module}"), name)(job)
+        sample = pkgutil.resolve_name(f"hbvdsl.inference.methods.{METHODS[settings['method']].entry}")(job)
     except HbvError as failure:
         # The same inputs would meet the same fault, so there is nothing to resume.
         if failure.diagnostics[0].code.startswith("E08"):
@@ -81,10 +65,8 @@ def fit(
     checkpoint.write()
     result = summarise(job, sample)
     if folder is not None:
-        from hbvdsl.report.fit import fit_report
-
         with stages("Drawing the report", None):
-            save_fit(result, folder, fit_report(result, model.program))
+            save_fit(result, folder, report(result, model.program))
         checkpoint.remove()
     return _warned(result)
 
@@ -110,7 +92,7 @@ def _scores(problem: Problem, guesses: Thetas) -> Scores:
 
 
 def _check(problem: Problem, method: str) -> None:
-    if problem.smooth and problem.reader.engine.is_random:
+    if problem.smooth and problem.evaluator.engine.is_random:
         raise error(
             "E0805",
             f"`{method}` needs a smooth model, and the `{problem.program.engine.name}` engine is random",
@@ -133,5 +115,5 @@ def _check(problem: Problem, method: str) -> None:
 def _warned(result: Fit) -> Fit:
     if not result.converged:
         message = "the fit has not converged. " + " ".join(result.summary["faults"])
-        warnings.warn(HbvWarning(Diagnostic("W0801", message)), stacklevel=3)
+        warnings.warn(HbvWarning(Diagnostic("W0801", message)), stacklevel=4)
     return result

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from hbvdsl.diagnostics import error
-from hbvdsl.draws import Params
 from hbvdsl.execution.batches import Progress
-from hbvdsl.inference.priors import Thetas
-from hbvdsl.inference.problem import Problem
-from hbvdsl.model import Model
+from hbvdsl.inference.posterior.priors import Thetas
+from hbvdsl.inference.posterior.problem import Problem
+from hbvdsl.model.compiled import Model
+from hbvdsl.model.draws import Params
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -13,8 +13,8 @@ from jaxtyping import Float
 
 from hbvdsl.execution.batches import Progress
 from hbvdsl.execution.checkpoints import Checkpoint, State
-from hbvdsl.inference.priors import Scores
-from hbvdsl.inference.problem import Problem, Values
+from hbvdsl.inference.posterior.priors import Scores
+from hbvdsl.inference.posterior.problem import Problem, Values
 
 # Given a stage's description and its amount of work, this gives a function to call as work is done.
 Stages = Callable[[str, int | None], contextlib.AbstractContextManager[Progress]]
@@ -83,13 +83,13 @@ class Job:
     def rng(self, label: str, *numbers: int) -> np.random.Generator:
         return np.random.default_rng([self.settings["seed"], *label.encode(), len(numbers), *numbers])
 
-    def keep(self, stage: str, state: Mapping[str, Any]) -> None:
+    def save_checkpoint(self, stage: str, state: Mapping[str, Any]) -> None:
         self.checkpoint.put(stage, state, spent=self.spent())
 
-    def once(self, stage: str, work: Callable[[], Mapping[str, Any]]) -> State:
+    def resumable(self, stage: str, work: Callable[[], Mapping[str, Any]]) -> State:
         """Does the work, unless the checkpoint has its result."""
         if self.checkpoint.get(stage) is None:
-            self.keep(stage, work())
+            self.save_checkpoint(stage, work())
         return self.checkpoint.get(stage) or {}
 
     def run(self, stage: str, description: str, scores: Scores) -> Runs:
@@ -98,4 +98,4 @@ class Job:
                 values = self.problem.simulate(self.problem.thetas(scores), self.rng(stage), advance)
             return {"scores": scores, "values": values}
 
-        return Runs(**self.once(stage, work))
+        return Runs(**self.resumable(stage, work))

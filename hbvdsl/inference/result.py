@@ -12,10 +12,7 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """Made by `hbvdsl.fit` and `hbvdsl.load_fit`. It can be given as `params` wherever those are taken.
-
-    `summary` is what summary.json holds, and `groups` are those of posterior.nc.
-    """
+    """`summary` is what summary.json holds, and `groups` are those of posterior.nc."""
 
     def __init__(self, summary: dict[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
         self.summary, self.groups = summary, groups
@@ -42,11 +39,6 @@ class Fit:
     @property
     def _count(self) -> int:
         return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
-
-    def _repr_html_(self) -> str:
-        from hbvdsl.report.fit import fit_summary_html
-
-        return fit_summary_html(self.summary)
 
     def __repr__(self) -> str:
         summary, state = self.summary, "converged" if self.converged else "NOT converged"

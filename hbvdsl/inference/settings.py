@@ -1,4 +1,4 @@
-"""The options of each method, with their defaults and limits."""
+"""Checks a method's options, and fills in their defaults."""
 
 from __future__ import annotations
 
@@ -8,27 +8,9 @@ from collections.abc import Mapping
 from typing import Any, cast
 
 from hbvdsl.diagnostics import HbvError, error, suggest
+from hbvdsl.inference.methods import DEFAULT_METHOD, METHODS
 
-DEFAULTS: dict[str, dict[str, Any]] = {
-    "map": {"objective": "likelihood", "starts": 4},
-    "laplace": {"objective": "likelihood", "starts": 4, "draws": 1000},
-    "nuts": {
-        "objective": "likelihood",
-        "starts": 4,
-        "draws": 500,
-        "chains": 4,
-        "warmup": 200,
-        "target_accept": 0.8,
-    },
-    "smc-abc": {"objective": "distance", "particles": 1000, "tolerance": None, "simulations": 100_000},
-    "rejection": {
-        "objective": "distance",
-        "simulations": 10_000,
-        "keep": None,
-        "tolerance": None,
-        "kmeans": False,
-    },
-}
+DEFAULTS = {name: method.defaults for name, method in METHODS.items()}
 _WHOLE_NUMBERS = {
     "seed": (0, 2**32 - 1),
     "starts": (1, 200),
@@ -53,7 +35,7 @@ def _refusal(message: str, hint: str = "") -> HbvError:
 def settle(given: Mapping[str, Any]) -> dict[str, Any]:
     """The method, the seed and each of the method's options. None stands for the default."""
     given = {name: value for name, value in given.items() if value is not None and value is not False}
-    method = given.pop("method", "laplace")
+    method = given.pop("method", DEFAULT_METHOD)
     if method not in DEFAULTS:
         raise _refusal(f"there is no method `{method}`", suggest(str(method), DEFAULTS))
     settings = {"method": method, "seed": 0, **DEFAULTS[method]}
@@ -63,7 +45,7 @@ def settle(given: Mapping[str, Any]) -> dict[str, Any]:
             hint = f"it belongs to {users}" if users else suggest(name, OPTIONS)
             raise _refusal(f"the method `{method}` has no option {flag(name)}", hint)
         settings[name] = _checked(name, value)
-    if method not in ("map", "laplace") and settings["objective"] != DEFAULTS[method]["objective"]:
+    if settings["objective"] not in METHODS[method].objectives:
         raise _refusal(
             f"the method `{method}` works only on the {DEFAULTS[method]['objective']}",
             "`map` and `laplace` work on either",

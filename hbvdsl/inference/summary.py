@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hbvdsl.inference import checks
-from hbvdsl.inference.design import LatinHypercube
-from hbvdsl.inference.folder import FORMAT
+from hbvdsl.inference.diagnostics import predictive_checks
 from hbvdsl.inference.job import Job, Runs, Sample
 from hbvdsl.inference.result import Fit, variable_for
+from hbvdsl.inference.search.latin_hypercube import LatinHypercube
+from hbvdsl.inference.storage.folder import FORMAT
 
 _PRIOR_DRAWS = 2000
 _STORED_RUNS = 1000
@@ -94,7 +94,7 @@ def _groups(
     def predictive(runs: Runs, label: str) -> xr.Dataset:
         few = slice(None, None, -(-len(runs.scores) // _STORED_RUNS))
         runs = Runs(runs.scores[few], runs.values[few])
-        new_data = checks.replicates(problem, runs, job.rng(label))
+        new_data = predictive_checks.replicates(problem, runs, job.rng(label))
         return dataset({"observed": new_data[None], "predicted": problem.predicted(runs.values)[None]})
 
     rows = {"id": [row.id for row in problem.rows], "outcome": ("id", [row.outcome for row in problem.rows])}
@@ -106,7 +106,7 @@ def _groups(
         "prior_predictive": predictive(sample.prior_runs, "stored prior"),
         "intervals": xr.Dataset(
             {name: (("quantile", "id"), each) for name, each in intervals.items()},
-            {"quantile": list(checks.LEVELS), **rows},
+            {"quantile": list(predictive_checks.LEVELS), **rows},
         ),
     }
     return groups | ({"sample_stats": dataset(sample.statistics)} if sample.statistics else {})
@@ -120,15 +120,15 @@ def summarise(job: Job, sample: Sample) -> Fit:
     allowed = problem.is_allowed(sample.prior_runs.values)
     if allowed.any():
         sample.prior_runs = Runs(sample.prior_runs.scores[allowed], sample.prior_runs.values[allowed])
-    data, intervals = checks.check_data(job, sample.prior_runs, sample.posterior_runs)
+    data, intervals = predictive_checks.check_data(job, sample.prior_runs, sample.posterior_runs)
     parameters, uninformed = {}, []
     for i, (name, column) in enumerate(zip(problem.prior.names, problem.prior.columns, strict=True)):
         draws = thetas[:, column]
-        low, median, high = np.quantile(draws, checks.LEVELS)
+        low, median, high = np.quantile(draws, predictive_checks.LEVELS)
         parameters[name] = {"mean": draws.mean(), "median": median, "sd": None, "low": None, "high": None}
         if len(draws) > 1:
             parameters[name] |= {"sd": draws.std(ddof=1), "low": low, "high": high}
-            uninformed += [name] if checks.is_uninformed(prior[:, column], draws) else []
+            uninformed += [name] if predictive_checks.is_uninformed(prior[:, column], draws) else []
         parameters[name] |= {key: sample.details[key][i] for key in _BY_PARAMETER if key in sample.details}
     packages = ("hbvdsl", "jax", "numpyro", "diffrax", "numpy", "scipy")
     summary = {

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
 from hbvdsl.diagnostics import Diagnostic, Span
 from hbvdsl.ir import build
-from hbvdsl.ir.axes import Axes, Axis
+from hbvdsl.ir.axes import Axes, Axis, shape_of
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.individuals import Attribute, Stage
 from hbvdsl.ir.priors import Distribution
@@ -246,3 +247,8 @@ class Program:
     spec_files: Mapping[str, str]
     data_files: Mapping[str, str]
     warnings: tuple[Diagnostic, ...]
+
+
+def state_count(parts: Iterable[Compartment | Expr]) -> int:
+    """How many numbers some compartments, or their states, hold."""
+    return sum(math.prod(shape_of(part.axes)) for part in parts)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.program import Leg
@@ -34,3 +35,21 @@ def discounted(output: Expr, factor: Expr) -> Expr:
         return build.measure(build.mul(factor, args[0]), replace(old.value, legs=legs))
 
     return build.rewrite(output, rule, is_above_measures)
+
+
+def at_an_instant(value: Expr, span: Span) -> Expr:
+    """A value as a flow or an event sees it, where `people` counts every stratum and periods mean nothing."""
+
+    def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
+        if old.op != "measure":
+            return None
+        if old.value.kind != "end":
+            hint = "`count`, `person_time` and `at_start` belong in outputs"
+            raise error("E0209", "a total over time cannot be used here", span, hint)
+        return build.total(args[0])
+
+    return (
+        build.rewrite(value, rule, lambda e: e.level == Level.WINDOW)
+        if value.level == Level.WINDOW
+        else value
+    )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
+from hbvdsl.inference.methods import METHODS
 from hbvdsl.inference.result import Fit, variable_for
 from hbvdsl.ir.program import Program
 from hbvdsl.report import fit_figures
@@ -17,13 +18,6 @@ from hbvdsl.report.figures import as_html
 from hbvdsl.report.page import number, render
 
 Summary = Mapping[str, Any]
-_METHODS = {
-    "map": "the single best fit",
-    "laplace": "the Laplace approximation",
-    "nuts": "the No-U-Turn sampler",
-    "smc-abc": "sequential Monte Carlo ABC",
-    "rejection": "rejection ABC",
-}
 _WORST_IN_TERMINAL = 3
 
 
@@ -72,7 +66,8 @@ def _context(summary: Summary) -> dict[str, Any]:
     heads, rows = _parameter_table(summary)
     return {
         "summary": summary,
-        "method": _METHODS[summary["method"]],
+        "method": METHODS[summary["method"]].title,
+        "verdict": METHODS[summary["method"]].verdict,
         "faults": list(map(_with_code, summary["faults"])),
         "cautions": list(map(_with_code, summary["cautions"])),
         "headlines": _headlines(summary),
@@ -89,7 +84,7 @@ def fit_summary_text(summary: Summary) -> str:
     heads, rows = _parameter_table(summary)
     table = [["parameter", *heads], *([name, *cells] for name, cells in rows.items())]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    method = _METHODS[summary["method"]]
+    method = METHODS[summary["method"]].title
     verdict = "Fitted" if summary["converged"] else "NOT CONVERGED: do not use this fit of"
     lines = [
         f"{verdict} {summary['model']} by {method}, in {number(summary['seconds'], 2)} s.",

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hbvdsl.diagnostics import Diagnostic, HbvError, error
-from hbvdsl.draws import Params
 from hbvdsl.execution.batches import Progress
 from hbvdsl.ir.program import Program
-from hbvdsl.model import Model
-from hbvdsl.reader import Reader, Readings, in_scenario
+from hbvdsl.model.compiled import Model
+from hbvdsl.model.draws import Params
+from hbvdsl.model.evaluator import Evaluator, Readings, in_scenario
+from hbvdsl.model.simulation import checked_times, warn_of_failures
 from hbvdsl.reproduction.matrix import NextGeneration, size_of
 from hbvdsl.reproduction.population import cell_windows, homes_of, without_infection
 from hbvdsl.reproduction.roles import Roles, check_supported, ends, listed, probes_for, roles_of
-from hbvdsl.simulation import checked_times, warn_of_failures
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,13 +56,13 @@ def r0(
         )
         raise error("E1304", message, hint="use a variant of the spec with wider bins")
     windows = cell_windows(matrix.others, program.clock.start, when)
-    reader = Reader(without_infection(program, roles), windows, model.accuracy)
+    evaluator = Evaluator(without_infection(program, roles), windows, model.accuracy)
 
     values = np.full((len(thetas), len(when), 1 + len(roles.new)), np.nan)
     failed: list[int] = []
     failures: dict[int, Diagnostic] = {}
     for first in range(0, len(thetas), _DRAWS_AT_ONCE):
-        runs = reader.read(draws.thetas[first : first + _DRAWS_AT_ONCE])
+        runs = evaluator.read(draws.thetas[first : first + _DRAWS_AT_ONCE])
         failures |= {first + i: why for i, why in runs.failures.items()}
         for i, people in enumerate(runs.values.reshape(len(runs.values), len(when), -1), first):
             try:

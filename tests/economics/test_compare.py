@@ -217,3 +217,21 @@ def test_a_random_engine_gives_every_scenario_the_same_random_numbers(write):
     found = hbvdsl.compare(hbvdsl.load(write(text + "scenario dear { fee = 2 }")), draws=20).totals.c
     assert len(np.unique(found.sel(scenario="base"))) > 5
     assert (found.sel(scenario="dear") == 2 * found.sel(scenario="base")).all()
+
+
+def test_a_parameter_of_a_cohort_and_a_likelihood_reaches_the_one_way_analysis(write):
+    write("outcome,time,value\nA,1,90\n", "rows.csv")
+    spec = """
+        time 0 to 2 years
+        compartments A
+        param enrolled = 50 ~ Uniform(20, 80)
+        param spread = 1 ~ Uniform(0.5, 2)
+        param mu = 0.1 ~ Uniform(0.05, 0.2)
+        init A = 100
+        flow death: A -> outside at mu
+        cohort trial from 1 { init A = enrolled }
+        observe "rows.csv" { A ~ Normal(spread * 100 / enrolled) }
+        benefit lived = person_time(A)
+        cost care = 10 * person_time(A)
+    """
+    assert set(hbvdsl.compare(hbvdsl.load(write(spec))).one_way().parameter) == {"enrolled", "mu"}

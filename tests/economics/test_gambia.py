@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 
 from hbvdsl.analysis.program import analyse
+from hbvdsl.compiler.dependence import likelihood_parameters
 from hbvdsl.compiler.divergence import history_of
-from hbvdsl.economics.study import likelihood_parameters
 
 
 def test_the_shipped_spec_adds_to_the_fitted_one_and_changes_none_of_its_past(specs):

@@ -82,12 +82,12 @@ import hbvdsl
 from hbvdsl.execution.programs import SideBySide, bytes_needed
 
 model = hbvdsl.load(sys.argv[1])
-reader = model.reader([row.window for row in model.program.observations])
+evaluator = model.evaluator([row.window for row in model.program.observations])
 assert len(jax.devices()) == 3
 # The branch that a GPU takes: the solver's loops are vectorised.
 jax.default_backend = lambda: "gpu"
 thetas = np.load(sys.argv[2])
-np.save(sys.argv[2], reader.read(thetas, retry=False).values)
+np.save(sys.argv[2], evaluator.read(thetas, retry=False).values)
 
 program = SideBySide(lambda x: x * np.arange(1000.0), jax.devices(), memory=100_000)
 x = np.arange(100.0)
@@ -112,6 +112,6 @@ def test_draws_are_sharded_over_devices_in_batches_that_fit_memory(specs, tmp_pa
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},
         check=True,
     )
-    expected = model.reader([row.window for row in model.program.observations]).read(thetas, retry=False)
+    expected = model.evaluator([row.window for row in model.program.observations]).read(thetas, retry=False)
     assert expected.failed == [17]
     np.testing.assert_allclose(np.load(path), expected.values, rtol=1e-7)

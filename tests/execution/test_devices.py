@@ -23,7 +23,7 @@ def calls_out(lowered):
 
 @pytest.mark.filterwarnings("ignore::hbvdsl.HbvWarning")
 def test_the_gambia_objective_and_gradient_lower_for_cuda_with_no_host_callbacks(specs, monkeypatch):
-    from hbvdsl.inference.problem import Problem  # isort: skip
+    from hbvdsl.inference.posterior.problem import Problem  # isort: skip
 
     import jax
     import jax.numpy as jnp
@@ -37,7 +37,7 @@ def test_the_gambia_objective_and_gradient_lower_for_cuda_with_no_host_callbacks
 
     def objective(scores):
         theta = problem.prior.thetas(scores, base, jnp)
-        return problem.loss(problem.reader(theta).values, theta, jnp)
+        return problem.loss(problem.evaluator(theta).values, theta, jnp)
 
     batched = SideBySide(jax.value_and_grad(objective), jax.devices()[:1]).jitted
     lowered = batched.trace(np.zeros((32, problem.size))).lower(lowering_platforms=("cuda",))

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import hbvdsl
-from hbvdsl.inference.rejection import kmeans_count
+from hbvdsl.inference.methods.rejection import kmeans_count
 
 pytestmark = pytest.mark.filterwarnings("ignore::hbvdsl.diagnostics.HbvWarning")
 # Within a tolerance of 0.5, the posterior is the prior of `m`, cut to 2 ± 0.5 and to what is required.

@@ -10,10 +10,10 @@ from scipy import stats
 
 import hbvdsl
 from hbvdsl.execution.checkpoints import Checkpoint
-from hbvdsl.inference.geometry import learnt_warp
-from hbvdsl.inference.leapfrog import MOST_HALVINGS, Carried, splitting_leapfrog
-from hbvdsl.inference.nuts_kernel import Launch, transition
-from hbvdsl.inference.warp import Warp
+from hbvdsl.inference.methods.nuts.adaptation import learnt_warp
+from hbvdsl.inference.methods.nuts.kernel import Launch, transition
+from hbvdsl.inference.methods.nuts.leapfrog import MOST_HALVINGS, Carried, splitting_leapfrog
+from hbvdsl.inference.methods.nuts.warp import Warp
 
 pytestmark = pytest.mark.filterwarnings("ignore::hbvdsl.diagnostics.HbvWarning")
 PRODUCT = """

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import hbvdsl
-from hbvdsl.inference import checks, convergence
-from hbvdsl.inference.likelihoods import FAMILIES
+from hbvdsl.inference.diagnostics import convergence, predictive_checks
+from hbvdsl.inference.posterior.likelihoods import FAMILIES
 
 # The arguments, SciPy's distribution when the model gives 0.3, and the factor from a row's value to
 # its count.
@@ -62,12 +62,12 @@ def test_published_intervals_and_weights_give_the_weighted_mean(toy):
 def test_the_icc_matches_shrout_and_fleiss():
     ratings = [[9, 2, 5, 8], [6, 1, 3, 2], [8, 4, 6, 8], [7, 1, 2, 6], [10, 5, 6, 9], [6, 2, 4, 7]]
     np.testing.assert_allclose(
-        checks.intraclass_correlation(np.array(ratings, float)), [0.29, 0.019, 0.76], atol=0.002
+        predictive_checks.intraclass_correlation(np.array(ratings, float)), [0.29, 0.019, 0.76], atol=0.002
     )
 
 
 def test_measures_of_fit_leave_zeros_out_of_percentages():
-    measures = checks.measures_of_fit(np.array([10.0, 20, 0]), np.array([13.0, 12, 1]))
+    measures = predictive_checks.measures_of_fit(np.array([10.0, 20, 0]), np.array([13.0, 12, 1]))
     assert measures["mean_absolute_error"] == 4
     assert measures["mean_absolute_percentage_error"] == pytest.approx(35)
     assert measures["rms_percentage_error"] == pytest.approx(1250**0.5)

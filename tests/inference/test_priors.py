@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import hbvdsl
-from hbvdsl.inference.design import LatinHypercube
-from hbvdsl.inference.priors import Prior, sample_priors
+from hbvdsl.inference.posterior.priors import Prior, sample_priors
+from hbvdsl.inference.search.latin_hypercube import LatinHypercube
 
 pytestmark = pytest.mark.filterwarnings("ignore::hbvdsl.diagnostics.HbvWarning")
 FRAME = "model m\ntime 0 to 1 years\ncompartments A\ninit A = 1\n"

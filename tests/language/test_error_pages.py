@@ -3,7 +3,7 @@ import re
 import pytest
 
 from hbvdsl.bundle import bundled
-from hbvdsl.explanations import explanations
+from hbvdsl.cli.explanations import explanations
 
 PAGES = bundled("docs/errors")
 LANGUAGE = re.findall(r"^## (\w+):", (PAGES / "language.md").read_text(), re.MULTILINE)

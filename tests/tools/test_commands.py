@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from hbvdsl.analysis.program import analyse
-from hbvdsl.starters import shipped_specs
+from hbvdsl.cli.starters import shipped_specs
 
 
 @pytest.mark.parametrize("name", shipped_specs())

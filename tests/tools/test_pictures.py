@@ -7,12 +7,12 @@ import pytest
 
 from hbvdsl.analysis.loading import load_declarations
 from hbvdsl.analysis.program import analyse
+from hbvdsl.cli.starters import shipped_specs
 from hbvdsl.diagnostics import HbvError
 from hbvdsl.export.equations import equations
 from hbvdsl.report import figures
 from hbvdsl.report.diagram import diagram_svg
 from hbvdsl.report.notebook import model_html
-from hbvdsl.starters import shipped_specs
 
 SVG = "{http://www.w3.org/2000/svg}"
 AWKWARD = r"""

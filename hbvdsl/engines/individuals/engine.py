@@ -25,9 +25,9 @@ from hbvdsl.engines.cycles.faults import Fault, earlier, explained, no_fault, pl
 from hbvdsl.engines.cycles.ledger import Ledger
 from hbvdsl.engines.cycles.streams import seed_of
 from hbvdsl.engines.individuals.entry import Segment, segments
+from hbvdsl.engines.individuals.idle_cycles import through_quiet_cycles
 from hbvdsl.engines.individuals.lives import Lives, State
 from hbvdsl.engines.individuals.plan import Plan
-from hbvdsl.engines.individuals.quiet import through_quiet_cycles
 from hbvdsl.engines.readout import Assembly
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of

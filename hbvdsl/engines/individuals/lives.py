@@ -20,7 +20,7 @@ from hbvdsl.engines.cycles.faults import Fault, noted
 from hbvdsl.engines.cycles.ledger import Amounts, Ledger, added
 from hbvdsl.engines.cycles.streams import Seeds, branch, uniform
 from hbvdsl.engines.individuals.entry import Segment, strata_at
-from hbvdsl.engines.individuals.people import Each, Evaluator, Indices, People, cell_of, stream, take
+from hbvdsl.engines.individuals.people import Each, Indices, People, PersonValues, cell_of, stream, take
 from hbvdsl.engines.individuals.plan import Plan, Route, Step
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr, Level
@@ -42,7 +42,7 @@ class Lives:
         self.plan, self.calendar, self.ledger, self._seed, self._count = plan, calendar, ledger, seed, count
         steady = frontier(plan.expressions, Level.PARAM)
         self.known = {**parameters, **dict(zip(steady, evaluate(steady, parameters), strict=True))}
-        self.values = Evaluator(self.known, calendar.cycles.length, plan.averages)
+        self.values = PersonValues(self.known, calendar.cycles.length, plan.averages)
         self.timetable = calendar.timetable(parameters)
         self._outside = plan.compartment.size - 1
 

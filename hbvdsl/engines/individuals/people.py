@@ -119,7 +119,7 @@ def stream(label: str, k: Any) -> Seeds:
     return position(code_of(label), k)
 
 
-class Evaluator:
+class PersonValues:
     """Evaluates the results of `for_one_person`."""
 
     def __init__(self, known: Values, length: float, averages: Sequence[Average]) -> None:
@@ -136,14 +136,14 @@ class Evaluator:
                 known[each] = self._input(each, evaluate(each.args, known), people, draws)
         return [jnp.broadcast_to(value, people.waited.shape) for value in evaluate(roots, known)]
 
-    def in_fixed_strata(self, exprs: Iterable[Expr], people: People) -> Evaluator:
+    def in_fixed_strata(self, exprs: Iterable[Expr], people: People) -> PersonValues:
         """One that has already looked up whatever is steady in each person's stratum."""
         steady = [
             e
             for e in walk(exprs)
             if e.op == "input" and e.value == _OWN_STRATUM and e.args[0].level <= Level.PARAM
         ]
-        return Evaluator(
+        return PersonValues(
             {**self._known, **dict(zip(steady, self(steady, people, {}), strict=True))},
             self._length,
             self._averages,

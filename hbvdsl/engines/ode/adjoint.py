@@ -65,8 +65,8 @@ def backward(
     steady: Steady,
     stops: Stops,
     record: Record,
-    by_ys: Arrays,
-    by_totals: Arrays,
+    ys_cotangent: Arrays,
+    totals_cotangent: Arrays,
 ) -> tuple[Steady, Float[Array, " stop"], Float[Array, " stop"]]:
     """From gradients for what was saved at each stop, those for `steady` and for each stretch's start and end."""
     field = stepper.field
@@ -74,29 +74,29 @@ def backward(
 
     def revisit(carry: Any, inputs: Any) -> tuple[Any, Any]:
         index, stop, first, last, seeds = inputs
-        by_steady, by_state, memory = carry
+        steady_cotangent, state_cotangent, memory = carry
 
-        def undo_action(by_steady: Steady, by_state: Any) -> Any:
+        def action_vjp(steady_cotangent: Steady, state_cotangent: Any) -> Any:
             def act(steady: Steady, time: Scalar, y: Arrays, totals: Arrays) -> Any:
                 return field.act(steady, stop.action, stop.segment, time, y, totals)
 
             _, pull_back = jax.vjp(act, steady, stop.end, _rows(record.arrivals, index), field.zero_totals())
-            more, by_time, *before = pull_back(by_state)
-            return _add(by_steady, more), by_time, tuple(before)
+            more, time_cotangent, *before = pull_back(state_cotangent)
+            return _add(steady_cotangent, more), time_cotangent, tuple(before)
 
-        by_steady, by_time, (by_y, by_total) = jax.lax.cond(
+        steady_cotangent, time_cotangent, (y_cotangent, total_cotangent) = jax.lax.cond(
             stop.action == NOTHING,
             lambda a, b: (a, jnp.zeros(()), b),
-            undo_action,
-            by_steady,
-            _add(by_state, seeds),
+            action_vjp,
+            steady_cotangent,
+            _add(state_cotangent, seeds),
         )
-        active, undo_pieces, passive = jax.vjp(
+        active, pieces_vjp, passive = jax.vjp(
             lambda v: field.pieces(v, stop.piece), steady.values, has_aux=True
         )
         given = [steady.values, active, (stop.start, stop.end)]
 
-        def pose(n: Int[Array, ""], given: Any) -> Problem:
+        def problem_at(n: Int[Array, ""], given: Any) -> Problem:
             values, active, ends = given
             start, end = ends if stops_move else (stop.start, stop.end)
             before, after = jnp.where(n == first, 0.0, record.tape.done[n - 1]), record.tape.done[n]
@@ -109,33 +109,49 @@ def backward(
                 jnp.where(n == first, start, value)
                 for start, value in zip(_rows(record.departures, index - 1), y, strict=True)
             ]
-            step, scratch = stepper.step(pose(n, given), y, scratch)
+            step, scratch = stepper.step(problem_at(n, given), y, scratch)
             return step.y, _in_ring(ring, n, y), scratch
 
-        def undo_step(i: Array, carry: Any) -> Any:
-            by_y, sums, (ring, held_from, scratch) = carry
+        def reverse_step(i: Array, carry: Any) -> Any:
+            y_cotangent, sums, (ring, held_from, scratch) = carry
             n = last - 1 - i
             is_lost = n < held_from
             _, ring, scratch = jax.lax.fori_loop(
-                first, jnp.where(is_lost, n + 1, first), redo_step, (by_y, ring, scratch)
+                first, jnp.where(is_lost, n + 1, first), redo_step, (y_cotangent, ring, scratch)
             )
             held_from = jnp.where(is_lost, jnp.maximum(first, n + 1 - slots), held_from)
-            by_y, sums, scratch = stepper.undo(
-                functools.partial(pose, n), given, _rows(ring, n), by_y, by_total, sums, scratch
+            y_cotangent, sums, scratch = stepper.step_vjp(
+                functools.partial(problem_at, n),
+                given,
+                _rows(ring, n),
+                y_cotangent,
+                total_cotangent,
+                sums,
+                scratch,
             )
-            return by_y, sums, (ring, held_from, scratch)
+            return y_cotangent, sums, (ring, held_from, scratch)
 
-        sums = [by_steady.values, _zeros(active), (jnp.zeros(()), by_time)]
-        by_y, (by_values, by_active, by_ends), memory = jax.lax.fori_loop(
-            0, last - first, undo_step, (by_y, sums, memory)
+        sums = [steady_cotangent.values, _zeros(active), (jnp.zeros(()), time_cotangent)]
+        y_cotangent, (values_cotangent, active_cotangent, ends_cotangent), memory = jax.lax.fori_loop(
+            0, last - first, reverse_step, (y_cotangent, sums, memory)
         )
-        by_steady = by_steady._replace(values=_add(by_values, undo_pieces(by_active)[0]))
-        return (by_steady, (by_y, by_total), memory), by_ends
+        steady_cotangent = steady_cotangent._replace(
+            values=_add(values_cotangent, pieces_vjp(active_cotangent)[0])
+        )
+        return (steady_cotangent, (y_cotangent, total_cotangent), memory), ends_cotangent
 
     counts = record.counts
-    no_state = [jnp.zeros_like(series[0]) for series in by_ys]
+    no_state = [jnp.zeros_like(series[0]) for series in ys_cotangent]
     memory = (record.tape.y, counts[-1] - slots, stepper.scratch(no_state))
-    inputs = (jnp.arange(len(counts)), stops, jnp.pad(counts[:-1], (1, 0)), counts, (by_ys, by_totals))
+    inputs = (
+        jnp.arange(len(counts)),
+        stops,
+        jnp.pad(counts[:-1], (1, 0)),
+        counts,
+        (ys_cotangent, totals_cotangent),
+    )
     first_carry = (_zeros(steady), (no_state, field.zero_totals()), memory)
-    (by_steady, _, _), (by_start, by_end) = jax.lax.scan(revisit, first_carry, inputs, reverse=True)
-    return by_steady, by_start, by_end
+    (steady_cotangent, _, _), (start_cotangent, end_cotangent) = jax.lax.scan(
+        revisit, first_carry, inputs, reverse=True
+    )
+    return steady_cotangent, start_cotangent, end_cotangent

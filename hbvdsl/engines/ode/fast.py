@@ -24,8 +24,8 @@ from hbvdsl.engines.ode.outcome import (
     TOO_MANY_STEPS,
     Ending,
     Solution,
+    failure_status,
     is_negative,
-    spoilt,
     squares,
 )
 from hbvdsl.engines.ode.stepper import Problem, Step, Stepper
@@ -68,9 +68,9 @@ class FastSolver:
 
         def pull_back(saved: Any, wanted: Solution) -> tuple[Steady, Any]:
             reverse = batched(functools.partial(backward, self.stepper, self.stops_move))
-            by_steady, by_start, by_end = reverse(*saved, wanted.y, wanted.totals)
+            steady_cotangent, start_cotangent, end_cotangent = reverse(*saved, wanted.y, wanted.totals)
             none: Any = None
-            return by_steady, Stops(by_start, by_end, none, none, none)
+            return steady_cotangent, Stops(start_cotangent, end_cotangent, none, none, none)
 
         solve.defvjp(solve_and_record, pull_back)
         return solve(steady, jax.tree.map(jnp.asarray, stops))
@@ -150,7 +150,9 @@ class FastSolver:
             time = jnp.where(was_ok, stop.start + loop.done * (stop.end - stop.start), time)
             action = jnp.where(loop.status == OK, stop.action, NOTHING)
             y, totals = self.field.act(steady, action, stop.segment, stop.end, loop.y, loop.totals)
-            harm = jax.lax.cond(action == NOTHING, lambda: jnp.array(OK), lambda: spoilt(y, self.tolerance))
+            harm = jax.lax.cond(
+                action == NOTHING, lambda: jnp.array(OK), lambda: failure_status(y, self.tolerance)
+            )
             after = loop._replace(
                 y=y,
                 totals=totals,

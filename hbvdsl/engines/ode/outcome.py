@@ -49,7 +49,7 @@ def is_negative(y: Arrays, size: Scalar, tolerance: float) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_or, [each.any() for each in below], jnp.array(False))
 
 
-def spoilt(y: Arrays, tolerance: float) -> Int[Array, ""]:
+def failure_status(y: Arrays, tolerance: float) -> Int[Array, ""]:
     """The status of a state that an event has just changed."""
     size = size_of(y)
     return jnp.where(jnp.isfinite(size), jnp.where(is_negative(y, size, tolerance), NEGATIVE, OK), NOT_FINITE)

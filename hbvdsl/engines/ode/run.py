@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from hbvdsl.ir.program import state_count
 
 from hbvdsl.compiler.lower import Values  # isort: skip
 
@@ -20,7 +21,6 @@ from hbvdsl.engines.ode.outcome import Ending
 from hbvdsl.engines.ode.ssp import Ssp
 from hbvdsl.engines.ode.timeline import Segment, Timeline
 from hbvdsl.engines.readout import Request, answer
-from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.windows import Window
 
@@ -54,7 +54,7 @@ class Run:
         self.field, self.accuracy = field, accuracy
         self.system: System = field.system
         self.timeline = Timeline(field.system, segments)
-        self._is_large = sum(math.prod(shape_of(state.axes)) for state in field.states) > FEW_STATES
+        self._is_large = state_count(field.states) > FEW_STATES
         self._requests: dict[tuple[Expr, bool], Request] = {}
 
     def ask(self, measure: Expr, window: Window, segment: int) -> tuple[Request, int, int]:
@@ -74,7 +74,7 @@ class Run:
         if is_fast and tolerance > _LOOSE and self._is_large:
             return FastSolver(field, Ssp(field), tolerance, max_steps, self.timeline.moves)
         # These two need diffrax, which is slow to import.
-        from hbvdsl.engines.ode.reference import DiffraxSolver
+        from hbvdsl.engines.ode.diffrax_solver import DiffraxSolver
         from hbvdsl.engines.ode.tsit5 import Tsit5
 
         if is_fast:

@@ -89,45 +89,58 @@ class Ssp(Stepper):
         )
         return step, saved
 
-    def undo(
+    def step_vjp(
         self,
-        pose: Callable[[Any], Problem],
+        problem_at: Callable[[Any], Problem],
         inputs: Any,
         y: Arrays,
-        by_y: Arrays,
-        by_growth: Arrays,
+        y_cotangent: Arrays,
+        growth_cotangent: Arrays,
         sums: Any,
         scratch: Arrays,
     ) -> tuple[Arrays, Any, Arrays]:
         layout, timed = self.field.layout, self.field.timed_stacks
-        _, saved = self._sweep(pose(inputs), y, scratch, with_growth=False)
-        by_end = layout.unpack(by_y)
-        by_each_growth = [*layout.unpack(by_growth[: len(timed)]), *by_growth[len(timed) :]]
+        _, saved = self._sweep(problem_at(inputs), y, scratch, with_growth=False)
+        end_cotangent = layout.unpack(y_cotangent)
+        each_growth_cotangent = [
+            *layout.unpack(growth_cotangent[: len(timed)]),
+            *growth_cotangent[len(timed) :],
+        ]
         lived = [layout.states.index(state) for i in timed for state in layout.stacks[i]]
 
-        def undo_half(j: Array, carry: Any) -> Any:
-            def undo_stage(k: Array, carry: Any) -> Any:
+        def reverse_half(j: Array, carry: Any) -> Any:
+            def reverse_stage(k: Array, carry: Any) -> Any:
                 i = 9 - 5 * j - k
 
                 def euler(states: Arrays, inputs: Any) -> tuple[Arrays, Arrays]:
-                    problem = pose(inputs)
+                    problem = problem_at(inputs)
                     moved, growth = self._euler(problem, i, states)
                     return moved, [problem.h / 10 * each for each in [*(states[n] for n in lived), *growth]]
 
-                by_states, more = jax.vjp(euler, self._stage(saved, i), inputs)[1]((carry[0], by_each_growth))
-                return by_states, jax.tree.map(jnp.add, carry[1], more)
+                states_cotangent, more = jax.vjp(euler, self._stage(saved, i), inputs)[1](
+                    (carry[0], each_growth_cotangent)
+                )
+                return states_cotangent, jax.tree.map(jnp.add, carry[1], more)
 
-            by_pulled, _, sums = carry
-            by_states, sums = jax.lax.fori_loop(
-                0, 5, undo_stage, ([(1 - 0.6 * j) * each for each in by_pulled], sums)
+            pulled_cotangent, _, sums = carry
+            states_cotangent, sums = jax.lax.fori_loop(
+                0, 5, reverse_stage, ([(1 - 0.6 * j) * each for each in pulled_cotangent], sums)
             )
             direct = jnp.where(j == 0, _END[5], _END[0])
-            return [each + direct * end for each, end in zip(by_states, by_end, strict=True)], by_pulled, sums
+            return (
+                [each + direct * end for each, end in zip(states_cotangent, end_cotangent, strict=True)],
+                pulled_cotangent,
+                sums,
+            )
 
-        by_last = [0.6 * end for end in by_end]
-        by_first, by_sixth, sums = jax.lax.fori_loop(0, 2, undo_half, (by_last, by_last, sums))
+        last_cotangent = [0.6 * end for end in end_cotangent]
+        first_cotangent, sixth_cotangent, sums = jax.lax.fori_loop(
+            0, 2, reverse_half, (last_cotangent, last_cotangent, sums)
+        )
         return (
-            layout.pack([first + 0.6 * sixth for first, sixth in zip(by_first, by_sixth, strict=True)]),
+            layout.pack(
+                [first + 0.6 * sixth for first, sixth in zip(first_cotangent, sixth_cotangent, strict=True)]
+            ),
             sums,
             saved,
         )

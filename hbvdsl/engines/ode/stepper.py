@@ -50,20 +50,20 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def step(self, problem: Problem, y: Arrays, scratch: Arrays) -> tuple[Step, Arrays]: ...
 
-    def undo(
+    def step_vjp(
         self,
-        pose: Callable[[Any], Problem],
+        problem_at: Callable[[Any], Problem],
         inputs: Any,
         y: Arrays,
-        by_y: Arrays,
-        by_growth: Arrays,
+        y_cotangent: Arrays,
+        growth_cotangent: Arrays,
         sums: Any,
         scratch: Arrays,
     ) -> tuple[Arrays, Any, Arrays]:
         """The gradient for the step's starting state, `sums` plus the gradient for `inputs`, and the scratch."""
-        _, pull_back = jax.vjp(lambda y, inputs: self.step(pose(inputs), y, scratch)[0][:2], y, inputs)
-        by_y, more = pull_back((by_y, by_growth))
-        return by_y, jax.tree.map(jnp.add, sums, more), scratch
+        _, pull_back = jax.vjp(lambda y, inputs: self.step(problem_at(inputs), y, scratch)[0][:2], y, inputs)
+        y_cotangent, more = pull_back((y_cotangent, growth_cotangent))
+        return y_cotangent, jax.tree.map(jnp.add, sums, more), scratch
 
 
 def blend(weights: Iterable[Any], stages: Float[Array, "stage *strata"]) -> Float[Array, "*strata"]:

@@ -2,7 +2,7 @@ import pytest
 
 import hbvdsl
 from hbvdsl.ir.windows import Window
-from hbvdsl.simulation import quantity
+from hbvdsl.model.simulation import quantity
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def read():
 
     def values(model, *rows, seed=0):
         windows = [Window(quantity(model.program, name), *rest) for name, *rest in rows]
-        readings = model.reader(windows).read(model.draws().thetas, seed)
+        readings = model.evaluator(windows).read(model.draws().thetas, seed)
         readings.raise_if_all_failed()
         return readings.values[0], None if readings.errors is None else readings.errors[0]
 

@@ -22,8 +22,10 @@ def test_china_meets_table_s4(specs):
 
 def test_treat_all_costs_what_the_paper_says(specs):
     model = hbvdsl.load(specs / "treat_all.hbv")
-    reader = model.reader([Window(model.program.outputs[name].expr, 0, 70) for name in ("costs", "dalys")])
+    evaluator = model.evaluator(
+        [Window(model.program.outputs[name].expr, 0, 70) for name in ("costs", "dalys")]
+    )
     switches = ["uses_treat_b", "uses_who", "uses_easl", "treats_all"]
-    costs, dalys = reader.read(np.array([model.theta({name: 1}) for name in switches])).values.T
+    costs, dalys = evaluator.read(np.array([model.theta({name: 1}) for name in switches])).values.T
     assert costs / 1e5 == approx([866, 1145, 1215, 1346], rel=0.15)
     assert (costs.argmin(), dalys.argmin()) == (0, 3)

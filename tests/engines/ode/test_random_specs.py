@@ -82,7 +82,7 @@ def test_compiled_model_agrees_with_the_interpreter(write, seed):
     model = hbvdsl.load(write(text), solver=solver, tolerance=tolerance)
     outputs = model.program.outputs
     windows = [Window(output.expr, 0, time) for time in TIMES for output in outputs.values()]
-    ours = model.reader(windows).read(model.draws().thetas).values.reshape(len(TIMES), -1)
+    ours = model.evaluator(windows).read(model.draws().thetas).values.reshape(len(TIMES), -1)
 
     for row, book in zip(ours, interpreter.run(model.program, TIMES, BREAKS), strict=True):
         alive = sum(value for place, value in book.items() if place[0] in names and isinstance(place, tuple))

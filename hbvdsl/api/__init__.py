@@ -1,0 +1,1 @@
+"""The public surface, which joins results to their reports."""

@@ -1,0 +1,94 @@
+"""The method `laplace`: a normal distribution at the peak, in normal scores.
+
+A parameter that the data do not inform keeps its prior exactly, and no draw leaves a prior's limits.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hbvdsl.diagnostics import error
+from hbvdsl.inference.job import Job, Runs, Sample
+from hbvdsl.inference.search.gauss_newton import Matrix, Objective
+from hbvdsl.inference.search.modes import Mode, find_modes, unfinished
+
+# In standard deviations.
+_DIFFERENCE = 0.2
+_LEAST_CURVATURE = 0.25
+_MOST_ROUNDS = 10
+_ROUGH = 0.1
+
+
+def root_of_inverse(curvature: Matrix, least: float = 1e-12) -> Matrix:
+    """A matrix that turns standard normals into draws with this curvature."""
+    roots, axes = np.linalg.eigh(curvature)
+    return axes / np.sqrt(np.maximum(roots, least)) @ axes.T
+
+
+def _scale(job: Job, mode: Mode) -> dict[str, Matrix]:
+    """Corrects the Gauss-Newton curvature by second differences along its own axes."""
+    problem, size, objective = job.problem, job.problem.size, Objective(job.problem)
+    rough = root_of_inverse(mode.curvature)
+    first, second = np.triu_indices(size, 1)
+    moves = _DIFFERENCE * np.concatenate([rough, rough[first] + rough[second]])
+    scores = mode.scores + np.concatenate([moves, -moves])
+    thetas = problem.thetas(scores)
+    with job.stage("Measuring the curvature", len(scores)) as advance:
+        potentials = objective.smooth(scores, thetas, problem.simulate(thetas, None, advance))
+    peak = objective.smooth(mode.scores, problem.thetas(mode.scores), mode.values)
+    with np.errstate(invalid="ignore"):
+        bends = (potentials.reshape(2, -1).sum(0) - 2 * peak) / _DIFFERENCE**2
+        hessian = np.diag(bends[:size])
+        hessian[first, second] = hessian[second, first] = (bends[size:] - bends[first] - bends[second]) / 2
+    hessian = np.where(np.isfinite(hessian), hessian, np.eye(size))
+    return {"scale": rough @ root_of_inverse(hessian, _LEAST_CURVATURE)}
+
+
+def fit_laplace(job: Job) -> Sample:
+    problem, wanted = job.problem, job.settings["draws"]
+    if problem.objective == "distance" and problem.counted_rows <= problem.size:
+        raise error(
+            "E0808",
+            f"{problem.counted_rows} rows of data cannot give the uncertainty of {problem.size} parameters "
+            "from a distance alone",
+            hint="state likelihoods, or use `--method smc-abc` with a `--tolerance`",
+        )
+    modes = find_modes(job)
+    mode = modes.found[0]
+    scale = job.resumable("curvature", lambda: _scale(job, mode))["scale"]
+    normals = np.empty((0, problem.size))
+    values, losses, tried = np.empty((0, len(mode.values))), np.empty(0), 0
+    for attempt in range(_MOST_ROUNDS):
+        count = min(wanted, int(np.ceil((wanted - len(values)) * (tried + 1) / (len(values) + 1))))
+        new = job.rng("normals", attempt).standard_normal((count, problem.size))
+        runs = job.run(f"draws{attempt}", "Running the draws", mode.scores + new @ scale.T)
+        loss = problem.loss(runs.values, problem.thetas(runs.scores))
+        usable = problem.is_allowed(runs.values) & np.isfinite(loss)
+        normals, values, losses = (
+            np.concatenate([old, more[usable]])[:wanted]
+            for old, more in ((normals, new), (values, runs.values), (losses, loss))
+        )
+        tried += count
+        if len(values) == wanted:
+            break
+    faults, cautions = unfinished(mode), modes.cautions
+    if len(values) < wanted:
+        faults.append(
+            f"Only {len(values):,} of {tried:,} draws could be solved and met every `require`. Try "
+            "`--method nuts`."
+        )
+    if not len(values):
+        normals, values, losses = np.zeros((1, problem.size)), mode.values[None], np.zeros(1)
+    scores = mode.scores + normals @ scale.T
+    log_ratios = ((normals**2).sum(1) - (scores**2).sum(1)) / 2 - losses
+    ratios = np.exp(log_ratios - log_ratios.max())
+    efficiency = float(ratios.mean() ** 2 / (ratios**2).mean())
+    if efficiency < _ROUGH:
+        better = "nuts" if problem.objective == "likelihood" else "smc-abc"
+        cautions.insert(
+            0,
+            f"The posterior is far from normal (importance efficiency {efficiency:.1%}), so these intervals "
+            f"are rough. Use `--method {better}` for results that you will publish.",
+        )
+    details = modes.details | {"importance_efficiency": efficiency}
+    return Sample(scores[None], Runs(scores, values), modes.prior_runs, {}, details, faults, cautions)

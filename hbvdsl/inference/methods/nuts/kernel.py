@@ -1,0 +1,148 @@
+"""NumPyro's No-U-Turn transition, compiled once and run in blocks that can be saved."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from hbvdsl.compiler.runtime import in_many_kernels  # isort: skip
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+from numpyro.infer import hmc_util
+
+from hbvdsl.inference.methods.nuts.leapfrog import MOST_HALVINGS, Carried, splitting_leapfrog
+from hbvdsl.inference.methods.nuts.warp import Warp
+from hbvdsl.inference.posterior.priors import Scores
+from hbvdsl.inference.posterior.problem import Problem
+from hbvdsl.inference.search.gauss_newton import Matrix
+
+MOST_DEPTH = 10
+
+
+@dataclass(frozen=True)
+class Block:
+    """A stretch of one chain. A `rate` above 0 lets the step size move towards the `target` acceptance."""
+
+    scores: Scores
+    gradient: Scores
+    potential: float
+    warp: Warp
+    scale: Matrix
+    step_size: float
+    rate: float
+    target: float
+    depth: int
+    length: int
+    rng: np.random.Generator
+
+
+class Launch(NamedTuple):
+    """All that one transition starts from."""
+
+    position: Scores
+    gradient: Scores
+    potential: float | Float[np.ndarray, ""]
+    momentum: Scores
+    covariance: Matrix
+    step_size: float
+    depth: int
+    halvings: int
+    key: UInt32[np.ndarray, " 2"]
+
+
+def transition(potential: Callable[[Array], Array], launch: Any) -> dict[str, Array]:
+    """The next draw from a `Launch`, with its statistics. `n_steps` counts every gradient."""
+    carried = Carried(launch.gradient, launch.potential)
+    tree = hmc_util.build_tree(
+        splitting_leapfrog(potential, launch.halvings),
+        hmc_util.euclidean_kinetic_energy,
+        hmc_util.IntegratorState(launch.position, launch.momentum, launch.potential, carried),
+        launch.covariance,
+        launch.step_size,
+        jax.random.wrap_key_data(launch.key, impl="threefry2x32"),
+        max_tree_depth=(launch.depth, MOST_DEPTH),
+    )
+    left, right = tree.z_left_grad, tree.z_right_grad
+    return {
+        "position": tree.z_proposal,
+        "gradient": tree.z_proposal_grad.gradient,
+        "potential": tree.z_proposal_pe,
+        "energy": tree.z_proposal_energy,
+        "acceptance_rate": tree.sum_accept_probs / tree.num_proposals,
+        "n_steps": left.gradients_taken + right.gradients_taken,
+        "tree_depth": tree.depth,
+        "diverging": tree.diverging & ~(left.is_one_way | right.is_one_way),
+    }
+
+
+class Kernel:
+    """It moves in a warp's straight coordinates, but takes and gives scores, which outlast any one warp."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._compiled: Any = None
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kernel, (self._problem,)
+
+    def _potential(self, problem: Problem, warp: Warp, straight: Any) -> Float[Array, ""]:
+        """Infinite where the run fails or breaks a `require`, so that the step is rejected."""
+        scores, stretching = warp.scores(straight, jnp)
+        theta: Any = problem.prior.thetas(scores, problem.base, jnp)
+        is_valid = jnp.isfinite(theta).all()
+        theta = jnp.where(is_valid, theta, problem.base)
+        values: Any = problem.evaluator(theta).values
+        potential = problem.loss(values, theta, jnp) + in_many_kernels(scores @ scores / 2 + stretching)
+        return jnp.where(is_valid & problem.is_allowed(values), potential, jnp.inf)
+
+    def _transition(self, observed: Any, warp: Warp, launch: Launch) -> dict[str, Array]:
+        # The data are an input, so that corrected data need no new program.
+        problem = copy.copy(self._problem)
+        problem.observed = observed
+        return transition(functools.partial(self._potential, problem, warp), launch)
+
+    def _step(self, warp: Warp, launch: Launch) -> dict[str, np.ndarray]:
+        arrays = jax.tree.map(np.asarray, (self._problem.observed, warp, launch))
+        with self._lock:
+            if self._compiled is None:
+                self._compiled = jax.jit(self._transition).lower(*arrays).compile()
+        return jax.tree.map(np.asarray, self._compiled(*arrays))
+
+    def start(self, scores: Scores) -> dict[str, np.ndarray]:
+        """The potential and gradient, with no second program: a step of no length from a great height."""
+        size = len(scores)
+        zeros, key = np.zeros(size), np.zeros(2, np.uint32)
+        step = self._step(Warp.none(size), Launch(scores, zeros, 1e300, zeros, np.eye(size), 0.0, 1, 0, key))
+        return {"scores": step.pop("position")} | step
+
+    def __call__(self, block: Block) -> dict[str, np.ndarray]:
+        warp, step_size, steps = block.warp, block.step_size, []
+        covariance, to_momentum = block.scale @ block.scale.T, np.linalg.inv(block.scale).T
+        position, gradient = warp.straightened(block.scores, block.gradient)
+        here = (position, gradient, block.potential + warp.scores(position)[1])
+        # Split steps would hide from the warm-up that its step size is too long.
+        halvings = 0 if block.rate else MOST_HALVINGS
+        for _ in range(block.length):
+            momentum = to_momentum @ block.rng.standard_normal(len(covariance))
+            key = block.rng.integers(2**32, size=2, dtype=np.uint32)
+            step = self._step(
+                warp, Launch(*here, momentum, covariance, step_size, block.depth, halvings, key)
+            )
+            here = (step["position"], step["gradient"], step["potential"])
+            step_size *= np.exp(block.rate * (step["acceptance_rate"] - block.target))
+            steps.append(step | {"step_size": step_size})
+        record = {name: np.stack([step[name] for step in steps]) for name in steps[0]}
+        scores, stretching = warp.scores(record.pop("position"))
+        return record | {
+            "scores": scores,
+            "gradient": warp.gradient_by_scores(scores, record["gradient"]),
+            "potential": record["potential"] - stretching,
+        }

@@ -1,0 +1,174 @@
+"""The method `smc-abc`: sequential Monte Carlo with Metropolis-Hastings moves, so all weights stay equal.
+
+Each generation lowers the tolerance to the median distance, copies the survivors, and moves the copies until
+they have parted from their originals.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hbvdsl.execution.batches import Progress
+from hbvdsl.execution.checkpoints import State
+from hbvdsl.inference.diagnostics.unusable_draws import check_distance, why_none_is_usable
+from hbvdsl.inference.job import Job, Runs, Sample
+from hbvdsl.inference.methods.smc_abc.proposals import STEPS, Proposal
+from hbvdsl.inference.search.latin_hypercube import LatinHypercube
+
+_PARTICLE = ("scores", "values", "distances")
+_PRIOR_DRAWS = 500
+# How far particles move: the correlation that is left between where they were and where they are.
+_BETWEEN_GENERATIONS, _AT_THE_END = 0.5, 0.4
+_MOST_SWEEPS = 100
+_LEAST_ACCEPTANCE = 0.015
+_PATH = ("tolerance", "simulations", "acceptance", "distinct", "correlation")
+
+
+def _first_population(job: Job) -> tuple[State, Runs]:
+    problem, count = job.problem, job.settings["particles"]
+    parts: list[State] = []
+    # Draws that fail or break a `require` are made up for, with up to half of the budget.
+    while sum(len(part["distances"]) for part in parts) < count * 0.75 and (
+        not parts or (len(parts) + 1) * count <= job.settings["simulations"] / 2
+    ):
+        design = LatinHypercube(count, problem.size, job.rng("design", len(parts)))
+        runs = job.run(f"prior{len(parts)}", "Sampling the priors", design.scores())
+        if not parts:
+            check_distance(problem, first := runs)
+        distances = problem.distances(runs.values, problem.thetas(runs.scores))
+        columns = {"distances": distances, **vars(runs)}
+        parts.append({name: each[np.isfinite(distances)] for name, each in columns.items()})
+    state = {name: np.concatenate([part[name] for part in parts])[:count] for name in _PARTICLE}
+    if not len(state["distances"]):
+        raise why_none_is_usable(problem, first)
+    state |= {"path": np.empty((0, len(_PATH))), "merits": np.ones(len(STEPS)), "is_over": np.array(False)}
+    return state, Runs(first.scores[:_PRIOR_DRAWS], first.values[:_PRIOR_DRAWS])
+
+
+def _goal(job: Job, state: State) -> float:
+    """The tolerance asked for, or else the one at which the spread matches that of least squares."""
+    problem = job.problem
+    if job.settings["tolerance"] is not None:
+        return job.settings["tolerance"]
+    spare = problem.counted_rows - problem.size
+    if problem.evaluator.engine.is_random or spare < 1:
+        return 0.0
+    return float(state["distances"].min()) * (1 + (problem.size + 2) / spare)
+
+
+def _next_tolerance(state: State, goal: float) -> float:
+    distances = np.sort(state["distances"])
+    current = state["path"][-1, 0] if len(state["path"]) else np.inf
+    lower = distances[distances < current]
+    tolerance = min(distances[(len(distances) - 1) // 2], lower[-1]) if len(lower) else current
+    # Where distances tie, the next one down can hold too few particles to start again from.
+    if len(state["path"]) and np.mean(distances <= tolerance) < 0.02:
+        tolerance = current
+    return float(min(max(tolerance, goal), current))
+
+
+def _generation(job: Job, state: State, tolerance: float, *, is_last: bool, advance: Progress) -> State:
+    problem, count = job.problem, job.settings["particles"]
+    rng = job.rng("generation", len(state["path"]))
+    alive = rng.permutation(np.flatnonzero(state["distances"] <= tolerance))
+    scores, values, distances = (state[name][np.resize(alive, count)] for name in _PARTICLE)
+    moving = np.arange(count) >= (0 if is_last or len(alive) > 0.75 * count else len(alive))
+    proposal = Proposal(scores, rng)
+    origin = proposal.whitened(scores)
+    spread = max(2 * origin.var(0).sum(), problem.size)
+    tries, travel, accepted, correlation = np.zeros(len(STEPS)), np.zeros(len(STEPS)), 0, 1.0
+    for _ in range(_MOST_SWEEPS):
+        # Lengths of step are chosen by how far each has moved particles for a simulation.
+        merits = (travel + 50 * state["merits"]) / (tries + 50)
+        odds = (merits / merits.max()) ** 3 + 0.02
+        lengths = rng.choice(len(STEPS), count, p=odds / odds.sum())
+        proposed, passed = proposal.propose(scores, STEPS[lengths], rng)
+        left = job.settings["simulations"] - problem.simulations
+        tried = rng.permutation(np.flatnonzero(passed & moving))[:left]
+        thetas = problem.thetas(proposed[tried])
+        new_values = problem.simulate(thetas, rng, advance)
+        new_distances = problem.distances(new_values, thetas)
+        near = new_distances <= tolerance
+        moved = tried[near]
+        scores[moved], values[moved], distances[moved] = (
+            proposed[moved],
+            new_values[near],
+            new_distances[near],
+        )
+        tries += np.bincount(lengths[tried], minlength=len(STEPS))
+        travel += np.bincount(lengths[moved], minlength=len(STEPS)) * (1 - np.sqrt(1 - STEPS**2))
+        accepted += len(moved)
+        correlation = 1 - ((proposal.whitened(scores) - origin)[moving] ** 2).sum(1).mean() / spread
+        if correlation <= (_AT_THE_END if is_last else _BETWEEN_GENERATIONS) or len(tried) == left:
+            break
+    acceptance = accepted / max(tries.sum(), 1)
+    record = [tolerance, problem.simulations, acceptance, len(np.unique(scores, axis=0)), correlation]
+    return dict(zip(_PARTICLE, (scores, values, distances), strict=True)) | {
+        "path": np.concatenate([state["path"], [record]]),
+        "merits": (travel + 10 * state["merits"]) / (tries + 10) + 1e-9,
+        "is_over": np.array(is_last or problem.simulations >= job.settings["simulations"]),
+    }
+
+
+def _is_time_to_stop(job: Job, path: np.ndarray) -> bool:
+    """Whether to give up on a lower tolerance, while the budget can still spread the particles out."""
+    if len(path) < 2:
+        return False
+    is_stuck = len(path) > 3 and path[-1, 0] == path[-4, 0]
+    left, last_cost = job.settings["simulations"] - job.problem.simulations, path[-1, 1] - path[-2, 1]
+    is_costly = job.settings["tolerance"] is None and path[-1, 2] < _LEAST_ACCEPTANCE
+    return bool(is_stuck or is_costly or left < 3 * last_cost)
+
+
+def fit_smc_abc(job: Job) -> Sample:
+    settings = job.settings
+    first, prior_runs = _first_population(job)
+    state = job.checkpoint.get("population") or first
+    while not state["is_over"]:
+        goal, path = _goal(job, state), state["path"]
+        tolerance = _next_tolerance(state, goal)
+        is_last = tolerance <= goal
+        if not is_last and _is_time_to_stop(job, path):
+            tolerance, is_last = float(path[-1, 0]), True
+        with job.stage(f"Generation {len(path) + 1}, tolerance {tolerance:.4g}", None) as advance:
+            state = _generation(job, state, tolerance, is_last=is_last, advance=advance)
+        job.save_checkpoint("population", state)
+    path = state["path"]
+    reached, distinct, faults, cautions = float(path[-1, 0]), int(path[-1, 3]), [], []
+    if settings["tolerance"] is not None and reached > settings["tolerance"]:
+        faults.append(
+            f"The tolerance fell only to {reached:.4g}, not to {settings['tolerance']:g}, and the nearest "
+            f"draw is at {state['distances'].min():.4g}. Raise `--simulations` or `--tolerance`."
+        )
+    elif (
+        reached > (goal := _goal(job, state)) * 1.1
+        and goal > 0
+        and path[-1, 1] > 0.8 * settings["simulations"]
+    ):
+        faults.append("The budget ran out while the tolerance was still falling. Raise `--simulations`.")
+    if distinct < settings["particles"] / 2 or np.mean(path[-3:, 4]) > 0.9:
+        faults.append(
+            f"The particles have almost stopped moving, and {distinct:,} of {settings['particles']:,} are "
+            "distinct, so the intervals may be too narrow. Raise `--simulations`, `--particles` or "
+            "`--tolerance`."
+        )
+    if settings["tolerance"] is None:
+        cautions.append(
+            f"The tolerance of {reached:.4g} was chosen automatically. It sets the width of every interval, "
+            "so state your own with `--tolerance` if you know what counts as a good fit."
+        )
+    details = {
+        "tolerance": reached,
+        "distinct": distinct,
+        "path": [
+            {
+                name: int(x) if name in ("simulations", "distinct") else x
+                for name, x in zip(_PATH, row, strict=True)
+            }
+            for row in path.tolist()
+        ],
+    }
+    runs = Runs(state["scores"], state["values"])
+    return Sample(
+        runs.scores[None], runs, prior_runs, {"distance": state["distances"][None]}, details, faults, cautions
+    )

@@ -1,0 +1,1 @@
+"""The posterior: priors, likelihoods, and a model as a function of normal scores."""

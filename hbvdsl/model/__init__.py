@@ -1,0 +1,1 @@
+"""A compiled model: windows, draws and simulation."""
