@@ -16,6 +16,7 @@ SpanOf = Callable[[int, int], Span]
 _DESCRIBED = {
     "NAME": "a name",
     "NUMBER": "a number",
+    "DATE": "a date",
     "STRING": "text in quotation marks",
     "_ARROW": "`->`",
     "_SEP": "the end of the line",
