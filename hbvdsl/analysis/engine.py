@@ -24,7 +24,7 @@ from hbvdsl.ir.reading import measures_in
 from hbvdsl.syntax.parser import parse
 from hbvdsl.syntax.tree import Node
 
-SOLVERS = ("fast", "tsit5", "implicit")
+SOLVERS = ("fast", "tsit5", "ssprk", "implicit")
 _CYCLIC: dict[str, tuple[str, ...] | None] = {
     "cycle": None,
     "correction": ("half_cycle", "none"),

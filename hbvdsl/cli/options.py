@@ -38,7 +38,7 @@ Scheduler = Annotated[
 Engine = Annotated[
     str | None, typer.Option(help='Replace the `engine` line, as in "stochastic, cycle 1 day".')
 ]
-Solver = Annotated[str | None, typer.Option(metavar="fast|tsit5|implicit", help="The ODE solver.")]
+Solver = Annotated[str | None, typer.Option(metavar="fast|tsit5|ssprk|implicit", help="The ODE solver.")]
 SolverTolerance = Annotated[
     float | None, typer.Option(help="The relative error allowed on each solver step.")
 ]
