@@ -54,6 +54,15 @@ def _outcome(scope: Scope, word: Word, outputs: Mapping[str, Output]) -> Expr:
     return windowed(named(scope, word, TOP), word.span)
 
 
+def read_all(
+    scope: Scope, axes: Mapping[str, Axis], outputs: Mapping[str, Output], cohorts: Mapping[str, Cohort]
+) -> tuple[tuple[Observation, ...], int]:
+    """Every `observe`'s rows, and how many were skipped for being blank."""
+    nodes = scope.declarations.of_kind("observe")
+    files = [scope.attempt(read_observe, scope, node, axes, outputs, cohorts) or [] for node in nodes]
+    return tuple(row for file in files for row in file), 0
+
+
 def read_observe(
     scope: Scope,
     node: Node,

@@ -247,6 +247,8 @@ class Program:
     spec_files: Mapping[str, str]
     data_files: Mapping[str, str]
     warnings: tuple[Diagnostic, ...]
+    # Rows of data that were skipped for having no value.
+    blank_observations: int = 0
 
 
 def state_count(parts: Iterable[Compartment | Expr]) -> int:

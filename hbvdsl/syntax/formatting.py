@@ -14,7 +14,8 @@ from hbvdsl.syntax.parser import parse
 from hbvdsl.syntax.tree import Node, Word
 
 _TOKEN = re.compile(
-    r'"[^"]*"|[0-9][0-9_]*\.?[0-9]*([eE][-+]?[0-9]+)?|\.[0-9]+([eE][-+]?[0-9]+)?|\w+|->|[<>=!+]=|\S'
+    r'"[^"]*"|[12][0-9]{3}-(0?[1-9]|1[0-2])-(0?[1-9]|[12][0-9]|3[01])(?![\w.])|'
+    r"[0-9][0-9_]*\.?[0-9]*([eE][-+]?[0-9]+)?|\.[0-9]+([eE][-+]?[0-9]+)?|\w+|->|[<>=!+]=|\S"
 )
 # `1/3` reads as one number, so it may stay as it is.
 _FRACTION = re.compile(r"(?<![\w.])([0-9]+)/(?=[0-9])")
