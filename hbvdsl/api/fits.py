@@ -46,16 +46,18 @@ def fit(
     """
     from hbvdsl.inference.fitting import run_fit
 
-    found = run_fit(
-        model,
-        {"method": method, "seed": seed, **options},
-        params,
-        None if out is None else Path(out),
-        resume=resume,
-        overwrite=overwrite,
-        progress=progress,
-        report=_report,
-    )
+    folder = None if out is None else Path(out)
+    with stored.claimed(folder):
+        found = run_fit(
+            model,
+            {"method": method, "seed": seed, **options},
+            params,
+            folder,
+            resume=resume,
+            overwrite=overwrite,
+            progress=progress,
+            report=_report,
+        )
     return Fit(found.summary, found.groups)
 
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
-import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
-from hbvdsl.data.writing import atomic_write, write_csv
-from hbvdsl.diagnostics import Span, error
+from hbvdsl.data.writing import write_csv
+from hbvdsl.diagnostics import HbvError, Span, error
 from hbvdsl.inference.result import Fit
+from hbvdsl.inference.storage.locking import locked
+from hbvdsl.inference.storage.replacing import is_interrupted, recover, replacing
 
 FORMAT = 1
 CHECKPOINT = "checkpoint.npz"
@@ -17,22 +20,28 @@ RESULTS = ("draws.csv", "posterior.nc", "report.html", "summary.json")
 _NEEDED = {"model", "method", "converged", "parameters", "fixed"}
 
 
+@contextlib.contextmanager
+def claimed(folder: Path | None) -> Iterator[None]:
+    """Locks the folder, and puts back any results that a crash caught in the middle of being replaced."""
+    with locked(folder) if folder else contextlib.nullcontext():
+        if folder:
+            recover(folder, RESULTS)
+        yield
+
+
 def save_fit(fit: Fit, folder: Path, report: str) -> None:
     import xarray as xr
 
-    with tempfile.TemporaryDirectory() as scratch:
-        draft = Path(scratch) / "posterior.nc"
-        xr.DataTree.from_dict(dict(fit.groups)).to_netcdf(draft, engine="h5netcdf")
-        arrays = draft.read_bytes()
-    # While the files are a mix of an old fit's and this one's, the folder is not a finished fit.
-    (folder / "summary.json").unlink(missing_ok=True)
     header, rows = list(fit.draws), fit.draws.to_numpy().tolist()
     if "draw" not in header:
         header, rows = ["draw", *header], [[i, *row] for i, row in enumerate(rows, 1)]
-    write_csv(folder / "draws.csv", header, rows)
-    atomic_write(folder / "posterior.nc", arrays)
-    atomic_write(folder / "report.html", report.encode("utf-8", "replace"))
-    atomic_write(folder / "summary.json", json.dumps(fit.summary, indent=1, allow_nan=False).encode() + b"\n")
+    with replacing(folder, RESULTS) as new:
+        write_csv(new / "draws.csv", header, rows)
+        xr.DataTree.from_dict(dict(fit.groups)).to_netcdf(new / "posterior.nc", engine="h5netcdf")
+        (new / "report.html").write_bytes(report.encode("utf-8", "replace"))
+        (new / "summary.json").write_bytes(
+            json.dumps(fit.summary, indent=1, allow_nan=False).encode() + b"\n"
+        )
 
 
 def load_fit(folder: str | os.PathLike[str]) -> Fit:
@@ -40,6 +49,9 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
     import xarray as xr
 
     folder = Path(folder)
+    if is_interrupted(folder):
+        with contextlib.suppress(HbvError, OSError), claimed(folder):
+            pass
     if not os.path.isfile(path := folder / "summary.json"):
         is_unfinished = os.path.isfile(folder / CHECKPOINT)
         raise error(

@@ -83,7 +83,6 @@ def begin(
         raise error("E0804", f"`--resume` {problem}")
     if folder is None:
         return Checkpoint(None, {"inputs": inputs, "settings": settle(given)})
-    check_writable(folder, folder=True)
     for name in (*RESULTS, CHECKPOINT):
         check_writable(folder / name, folder=False)
     path = folder / CHECKPOINT
