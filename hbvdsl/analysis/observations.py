@@ -70,6 +70,8 @@ def read_observe(
     outputs: Mapping[str, Output],
     cohorts: Mapping[str, Cohort],
 ) -> list[Observation]:
+    for option in (part for part in node.parts[1:] if part.kind != "likelihood"):
+        raise error("E0101", "this option cannot be used yet", option.span)
     if node not in scope.files.read:
         path = tables.data_file(scope, node.parts[0])
         scope.files.read[node] = read_observations(

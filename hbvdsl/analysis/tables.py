@@ -57,7 +57,9 @@ def _read(scope: Scope, node: Node) -> Expr:
     _, listed, file, *option_nodes = node.parts
     words = listed.parts if listed else ()
     axes = structure.declared_axes(scope, [word for word in words if word.text != "time"])
-    options = {option.kind.removeprefix("table_"): option for option in option_nodes}
+    options = {option.kind.partition("_")[2]: option for option in option_nodes}
+    for name in options.keys() - {"column", "linear", "elsewhere", "extended", "per", "counts"}:
+        raise error("E0101", "this option cannot be used yet", options[name].span)
     linear = [option.parts[0] for option in option_nodes if option.kind == "table_linear"]
     for word in linear:
         if not any(word.text == each.text for each in words):

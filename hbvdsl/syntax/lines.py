@@ -17,7 +17,7 @@ _QUOTES = '"“”„'
 _STRING_OR_COMMENT = re.compile(rf"(\"[^\"]*\"|[{_QUOTES}][^{_QUOTES}]*[{_QUOTES}]|[‘'][^’']*[’']|#.*)")
 _NEW_STATEMENT = re.compile(rf"({'|'.join(STATEMENT_WORDS)})\s+(?!(then|else|and|or|for|by|over)\b)[\w\"{{]")
 _OPEN_END = re.compile(r"([-+*/^,=~:<>≤≥≠→⟶]|\b(then|else|and|or|at|total|probability))\s*$")
-_CONTINUES = re.compile(r"\s*([-+*/^~\"{<>≤≥≠→⟶]|[=!]=|(then|and|or|at)\b|else\b(?!\s*:))")
+_CONTINUES = re.compile(r"\s*([-+*/^~\"{<>≤≥≠→⟶]|[=!]=|(then|and|or|at)\b|else\b(?!\s*:)|where\s+[\w\"(])")
 
 
 @dataclass(frozen=True)
