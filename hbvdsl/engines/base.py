@@ -19,6 +19,9 @@ class Reading(NamedTuple):
     evidence: Any
     # Monte Carlo standard errors, from an engine that has them.
     errors: Float[Array, " window"] | None = None
+    # What each group of people or runs adds to those errors, whose squares are the sums of these squared. Runs
+    # with one key have the same groups, so the errors of a sum or difference follow from these.
+    deviations: Float[Array, "group window"] | None = None
 
 
 class Engine(abc.ABC):
