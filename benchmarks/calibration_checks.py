@@ -44,7 +44,7 @@ def ranks(replicates: int, kept: int, warmup: int) -> pd.DataFrame:
     for seed in range(replicates):
         theta = problem.thetas(rng.standard_normal(problem.size))
         predicted = problem.predicted(problem.simulate(theta[None])[0])
-        problem.observed = problem.likelihood.sample(predicted, problem.known(theta), rng)
+        problem.observed = problem.likelihood.sample(predicted, problem.known(theta), rng)[0]
         options = {"method": "nuts", "seed": seed, "starts": 2, "chains": 1, "warmup": warmup}
         checkpoint = Checkpoint(None, {"settings": settle(options | {"draws": kept * _THINNING})})
         job = Job(problem, checkpoint, silent, np.empty((0, problem.size)), (0, 0))

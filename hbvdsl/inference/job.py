@@ -14,7 +14,7 @@ from jaxtyping import Float
 from hbvdsl.execution.batches import Progress
 from hbvdsl.execution.checkpoints import Checkpoint, State
 from hbvdsl.inference.posterior.priors import Scores
-from hbvdsl.inference.posterior.problem import Problem, Values
+from hbvdsl.inference.posterior.problem import ByDraw, Problem, Values
 
 # Given a stage's description and its amount of work, this gives a function to call as work is done.
 Stages = Callable[[str, int | None], contextlib.AbstractContextManager[Progress]]
@@ -37,11 +37,12 @@ class Runs:
 class Sample:
     """A method's draws.
 
-    `faults` say why it has not converged, and `cautions` what else a reader should know.
+    `faults` say why it has not converged, and `cautions` what else a reader should know. `values` are those
+    of each draw in turn, if the method has them.
     """
 
     scores: Float[np.ndarray, "chain draw fitted"]
-    posterior_runs: Runs
+    values: Values | None
     prior_runs: Runs
     statistics: dict[str, Float[np.ndarray, "chain draw"]] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
@@ -99,3 +100,18 @@ class Job:
             return {"scores": scores, "values": values}
 
         return Runs(**self.resumable(stage, work))
+
+    def assess(self, stage: str, description: str, scores: Scores) -> tuple[Runs, ByDraw]:
+        """Like `run`, with each draw's misfit, and only such values as the problem keeps."""
+        problem = self.problem
+
+        def work() -> dict[str, Any]:
+            with self.stage(description, len(scores)) as advance:
+                values, misfits = problem.assess(scores, self.rng(stage), advance)
+            return {"scores": scores, "values": values, "misfits": misfits}
+
+        state = self.resumable(stage, work)
+        # Checkpoints of format 1 have all of the values, and no misfits.
+        if "misfits" not in state:
+            state["misfits"] = problem.misfits(state["values"], problem.thetas(state["scores"]))
+        return Runs(state["scores"], problem.kept(state["values"])), state["misfits"]

@@ -8,16 +8,15 @@ import platform
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from hbvdsl.inference.diagnostics import predictive_checks
+from hbvdsl.inference.groups import groups_of, stored_draws
 from hbvdsl.inference.job import Job, Runs, Sample
-from hbvdsl.inference.result import Fit, variable_for
+from hbvdsl.inference.result import Fit
 from hbvdsl.inference.search.latin_hypercube import LatinHypercube
 from hbvdsl.inference.storage.folder import FORMAT
 
 _PRIOR_DRAWS = 2000
-_STORED_RUNS = 1000
 _BY_PARAMETER = ("r_hat", "ess_bulk", "ess_tail")
 
 
@@ -75,41 +74,13 @@ def _cautions(job: Job, sample: Sample, fit: dict[str, Any]) -> list[str]:
     return cautions
 
 
-def _groups(
-    job: Job, sample: Sample, prior: np.ndarray, intervals: dict[str, np.ndarray]
-) -> dict[str, xr.Dataset]:
-    problem = job.problem
-
-    def dataset(arrays: dict[str, np.ndarray]) -> xr.Dataset:
-        shape = next(iter(arrays.values())).shape
-        coordinates: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-        if len(shape) > 2:
-            coordinates["id"] = rows["id"]
-        return xr.Dataset({name: (list(coordinates), each) for name, each in arrays.items()}, coordinates)
-
-    def parameters(thetas: np.ndarray) -> xr.Dataset:
-        names = map(variable_for, problem.prior.names)
-        return dataset({name: thetas[..., i] for name, i in zip(names, problem.prior.columns, strict=True)})
-
-    def predictive(runs: Runs, label: str) -> xr.Dataset:
-        few = slice(None, None, -(-len(runs.scores) // _STORED_RUNS))
-        runs = Runs(runs.scores[few], runs.values[few])
-        new_data = predictive_checks.replicates(problem, runs, job.rng(label))
-        return dataset({"observed": new_data[None], "predicted": problem.predicted(runs.values)[None]})
-
-    rows = {"id": [row.id for row in problem.rows], "outcome": ("id", [row.outcome for row in problem.rows])}
-    groups = {
-        "posterior": parameters(problem.thetas(sample.scores)),
-        "prior": parameters(prior[None]),
-        "observed_data": xr.Dataset({"observed": ("id", problem.observed)}, rows),
-        "posterior_predictive": predictive(sample.posterior_runs, "stored"),
-        "prior_predictive": predictive(sample.prior_runs, "stored prior"),
-        "intervals": xr.Dataset(
-            {name: (("quantile", "id"), each) for name, each in intervals.items()},
-            {"quantile": list(predictive_checks.LEVELS), **rows},
-        ),
-    }
-    return groups | ({"sample_stats": dataset(sample.statistics)} if sample.statistics else {})
+def _runs_of(job: Job, sample: Sample, stored: slice) -> Runs:
+    problem, scores = job.problem, sample.scores[:, stored].reshape(-1, job.problem.size)
+    if sample.values is not None and sample.values.size:
+        values = sample.values.reshape(*sample.scores.shape[:2], -1)[:, stored]
+        return Runs(scores, values.reshape(len(scores), -1))
+    with job.stage("Running the draws", len(scores)) as advance:
+        return Runs(scores, problem.simulate(problem.thetas(scores), None, advance))
 
 
 def summarise(job: Job, sample: Sample) -> Fit:
@@ -118,9 +89,13 @@ def summarise(job: Job, sample: Sample) -> Fit:
     prior = prior[np.isfinite(prior).all(1)]
     thetas = problem.thetas(sample.scores).reshape(-1, len(problem.base))
     allowed = problem.is_allowed(sample.prior_runs.values)
-    if allowed.any():
+    if allowed.any() and not allowed.all():
         sample.prior_runs = Runs(sample.prior_runs.scores[allowed], sample.prior_runs.values[allowed])
-    data, intervals = predictive_checks.check_data(job, sample.prior_runs, sample.posterior_runs)
+    stored = stored_draws(problem, sample)
+    runs = _runs_of(job, sample, stored)
+    before = predictive_checks.predictions(problem, sample.prior_runs, job.rng("prior replicates"))
+    after = predictive_checks.predictions(problem, runs, job.rng("replicates"))
+    data = predictive_checks.check_data(problem, runs, before, after)
     parameters, uninformed = {}, []
     for i, (name, column) in enumerate(zip(problem.prior.names, problem.prior.columns, strict=True)):
         draws = thetas[:, column]
@@ -152,4 +127,4 @@ def summarise(job: Job, sample: Sample) -> Fit:
         "diagnostics": {key: value for key, value in sample.details.items() if key not in _BY_PARAMETER},
         **data,
     }
-    return Fit(_plain(summary), _groups(job, sample, prior, intervals))
+    return Fit(_plain(summary), groups_of(problem, sample, prior, before, after))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,39 +10,72 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from hbvdsl.inference.job import Job, Runs
+from hbvdsl.inference.job import Runs
 from hbvdsl.inference.posterior.likelihoods import ByRow
-from hbvdsl.inference.posterior.problem import Problem
+from hbvdsl.inference.posterior.priors import Thetas
+from hbvdsl.inference.posterior.problem import Problem, blocks
 from hbvdsl.ir.program import Observation
 
 Column = Float[np.ndarray, " row"]
+Intervals = Float[np.ndarray, "3 row"]
 LEVELS = (0.025, 0.5, 0.975)
 _REPLICATES = 2000
 _WORST = 10
 
 
-def quantiles(values: ByRow) -> Float[np.ndarray, "3 row"]:
+def quantiles(values: ByRow) -> Intervals:
     """Each row's 95% interval and median, leaving out what is not a number."""
+    finite = np.isfinite(values)
+    whole, some = finite.all(0), finite.any(0) & ~finite.all(0)
     result = np.full((3, values.shape[1]), np.nan)
-    some = np.isfinite(values).any(0)
+    result[:, whole] = np.quantile(values[:, whole], LEVELS, 0)
     if some.any():
-        result[:, some] = np.nanquantile(np.where(np.isfinite(values), values, np.nan)[:, some], LEVELS, 0)
+        result[:, some] = np.nanquantile(np.where(finite, values, np.nan)[:, some], LEVELS, 0)
     return result
 
 
-def replicates(problem: Problem, runs: Runs, rng: np.random.Generator, least: int = 0) -> ByRow:
-    """New data for each draw.
+def _replicates(part: Problem, predicted: ByRow, thetas: Thetas, rng: np.random.Generator) -> ByRow:
+    """New data for each draw in turn, and then round again until there are enough.
 
     A fit to a distance has no model of the noise, so it gives the model's values.
     """
-    which = np.resize(np.arange(len(runs.scores)), max(least, len(runs.scores)))
-    predicted = problem.predicted(runs.values)[which]
-    if problem.objective == "distance":
+    if part.objective == "distance":
         return predicted
-    return problem.likelihood.sample(predicted, problem.known(problem.thetas(runs.scores)[which]), rng)
+    new_data = part.likelihood.sample(predicted, part.known(thetas), rng, -(-_REPLICATES // len(predicted)))
+    return new_data.reshape(-1, len(part.rows))
 
 
-def _is_covered(problem: Problem, intervals: Float[np.ndarray, "3 row"]) -> Any:
+@dataclass(frozen=True)
+class Predictions:
+    """What some draws say of each row. `misfit` is a share of the distance, or a tail probability."""
+
+    predicted: ByRow
+    new_data: ByRow
+    model_interval: Intervals
+    new_data_interval: Intervals
+    misfit: Column
+
+
+def predictions(problem: Problem, runs: Runs, rng: np.random.Generator) -> Predictions:
+    """Works through the rows a few at a time, since each takes thousands of replicates."""
+    predicted, thetas, count = problem.predicted(runs.values), problem.thetas(runs.scores), len(problem.rows)
+    found = Predictions(
+        predicted, np.empty_like(predicted), np.empty((3, count)), np.empty((3, count)), np.empty(count)
+    )
+    for rows in blocks(count, max(len(predicted), _REPLICATES)):
+        part, own = problem.part(rows), predicted[:, rows]
+        new_data = _replicates(part, own, thetas, rng)
+        found.new_data[:, rows] = new_data[: len(predicted)]
+        found.model_interval[:, rows], found.new_data_interval[:, rows] = quantiles(own), quantiles(new_data)
+        if problem.objective == "distance":
+            found.misfit[rows] = np.median(part.shares(own, thetas), 0)
+        else:
+            tails = np.minimum((new_data <= part.observed).mean(0), (new_data >= part.observed).mean(0))
+            found.misfit[rows] = np.minimum(2 * tails, 1)
+    return found
+
+
+def _is_covered(problem: Problem, intervals: Intervals) -> Any:
     # Published proportions are rounded, and so may miss an equal share of whole people by a little.
     slack = np.array([0.5 / row.cells["n"] if _is_a_share(row) else 0.0 for row in problem.rows])
     slack = slack * (problem.objective == "likelihood") + 1e-9 * np.abs(problem.observed)
@@ -88,33 +122,18 @@ def measures_of_fit(observed: Column, predicted: Column) -> dict[str, float]:
     }
 
 
-def check_data(job: Job, prior: Runs, posterior: Runs) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The summary's account of the fit to the data, and the intervals for each row."""
-    problem = job.problem
-    predicted, thetas = problem.predicted(posterior.values), problem.thetas(posterior.scores)
-    new_data = replicates(problem, posterior, job.rng("replicates"), _REPLICATES)
-    intervals = {
-        "model": quantiles(predicted),
-        "posterior_predictive": quantiles(new_data),
-        "prior_predictive": quantiles(replicates(problem, prior, job.rng("prior replicates"), _REPLICATES)),
-    }
-    median, observed = intervals["model"][1], problem.observed
-    counted = (problem.weights > 0) & np.isfinite(intervals["posterior_predictive"][1])
-    covered, foreseen = (
-        _is_covered(problem, intervals[f"{each}_predictive"]) for each in ("posterior", "prior")
-    )
-    if problem.objective == "distance":
-        misfit = np.median(problem.shares(predicted, thetas), 0)
-    else:
-        # The chance of new data this far out, on either side. Where none is, the size of the gap
-        # breaks the tie.
-        tails = np.minimum((new_data <= observed).mean(0), (new_data >= observed).mean(0))
-        misfit = np.minimum(2 * tails, 1)
-    low, _, high = intervals["posterior_predictive"]
+def check_data(problem: Problem, runs: Runs, prior: Predictions, posterior: Predictions) -> dict[str, Any]:
+    """The summary's account of the fit to the data. `runs` are the posterior's."""
+    thetas, misfit = problem.thetas(runs.scores), posterior.misfit
+    median, observed = posterior.model_interval[1], problem.observed
+    counted = (problem.weights > 0) & np.isfinite(posterior.new_data_interval[1])
+    covered, foreseen = (_is_covered(problem, each.new_data_interval) for each in (posterior, prior))
+    # Where no new data are as far out as a row, the size of its gap breaks the tie.
+    low, _, high = posterior.new_data_interval
     gaps = np.nan_to_num(np.abs(observed - median) / np.maximum(high - low, 1e-150))
     order = np.lexsort((-gaps, -misfit if problem.objective == "distance" else misfit))
     outcomes = np.array([row.outcome for row in problem.rows])
-    distances = problem.distances(posterior.values, thetas)
+    distances = problem.distances(runs.values, thetas)
 
     def account(chosen: Any) -> dict[str, Any]:
         counts = {"rows": int(chosen.sum()), "covered": int(covered[chosen].sum())}
@@ -142,8 +161,8 @@ def check_data(job: Job, prior: Runs, posterior: Runs) -> tuple[dict[str, Any], 
         ],
     }
     if problem.objective == "likelihood":
-        summary["log_likelihood"] = float(-np.median(problem.loss(posterior.values, thetas)))
-    return summary, intervals
+        summary["log_likelihood"] = float(-np.median(problem.loss(runs.values, thetas)))
+    return summary
 
 
 def is_uninformed(prior: Float[np.ndarray, " draw"], posterior: Float[np.ndarray, " draw"]) -> bool:

@@ -10,10 +10,11 @@ from hbvdsl.inference.posterior.problem import Problem
 
 
 def check_distance(problem: Problem, runs: Runs) -> None:
-    if problem.objective == "distance":
-        shares = problem.shares(problem.predicted(runs.values), problem.thetas(runs.scores))
-        if (shares.sum(-1) < 0).any():
-            raise error("E0807", "the distance is negative for some draws", hint="use `abs` or a square")
+    if (
+        problem.objective == "distance"
+        and (problem.distances(runs.values, problem.thetas(runs.scores)) < 0).any()
+    ):
+        raise error("E0807", "the distance is negative for some draws", hint="use `abs` or a square")
 
 
 def why_none_is_usable(problem: Problem, runs: Runs) -> HbvError:

@@ -8,7 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from hbvdsl.diagnostics import error
-from hbvdsl.inference.job import Job, Runs, Sample
+from hbvdsl.inference.job import Job, Sample
+from hbvdsl.inference.posterior.problem import blocks
 from hbvdsl.inference.search.gauss_newton import Matrix, Objective
 from hbvdsl.inference.search.modes import Mode, find_modes, unfinished
 
@@ -32,9 +33,12 @@ def _scale(job: Job, mode: Mode) -> dict[str, Matrix]:
     first, second = np.triu_indices(size, 1)
     moves = _DIFFERENCE * np.concatenate([rough, rough[first] + rough[second]])
     scores = mode.scores + np.concatenate([moves, -moves])
-    thetas = problem.thetas(scores)
     with job.stage("Measuring the curvature", len(scores)) as advance:
-        potentials = objective.smooth(scores, thetas, problem.simulate(thetas, None, advance))
+        parts = []
+        for some in blocks(len(scores), len(problem.rows)):
+            thetas = problem.thetas(scores[some])
+            parts.append(objective.smooth(scores[some], thetas, problem.simulate(thetas, None, advance)))
+    potentials = np.concatenate(parts)
     peak = objective.smooth(mode.scores, problem.thetas(mode.scores), mode.values)
     with np.errstate(invalid="ignore"):
         bends = (potentials.reshape(2, -1).sum(0) - 2 * peak) / _DIFFERENCE**2
@@ -57,13 +61,12 @@ def fit_laplace(job: Job) -> Sample:
     mode = modes.found[0]
     scale = job.resumable("curvature", lambda: _scale(job, mode))["scale"]
     normals = np.empty((0, problem.size))
-    values, losses, tried = np.empty((0, len(mode.values))), np.empty(0), 0
+    values, losses, tried = problem.kept(mode.values[None])[:0], np.empty(0), 0
     for attempt in range(_MOST_ROUNDS):
         count = min(wanted, int(np.ceil((wanted - len(values)) * (tried + 1) / (len(values) + 1))))
         new = job.rng("normals", attempt).standard_normal((count, problem.size))
-        runs = job.run(f"draws{attempt}", "Running the draws", mode.scores + new @ scale.T)
-        loss = problem.loss(runs.values, problem.thetas(runs.scores))
-        usable = problem.is_allowed(runs.values) & np.isfinite(loss)
+        runs, loss = job.assess(f"draws{attempt}", "Running the draws", mode.scores + new @ scale.T)
+        usable = np.isfinite(loss)
         normals, values, losses = (
             np.concatenate([old, more[usable]])[:wanted]
             for old, more in ((normals, new), (values, runs.values), (losses, loss))
@@ -91,4 +94,4 @@ def fit_laplace(job: Job) -> Sample:
             f"are rough. Use `--method {better}` for results that you will publish.",
         )
     details = modes.details | {"importance_efficiency": efficiency}
-    return Sample(scores[None], Runs(scores, values), modes.prior_runs, {}, details, faults, cautions)
+    return Sample(scores[None], values, modes.prior_runs, {}, details, faults, cautions)

@@ -32,7 +32,5 @@ def fit_map(job: Job) -> Sample:
                 f"The prior density of {', '.join(f'`{name}`' for name in unbounded)} has no finite peak, "
                 "so the mode is taken on the scale on which that prior is a standard normal."
             )
-    runs = Runs(best.scores[None], best.values[None])
-    return Sample(
-        runs.scores[None], runs, modes.prior_runs, {}, modes.details, unfinished(best), modes.cautions
-    )
+    scores, values = best.scores[None, None], best.values[None]
+    return Sample(scores, values, modes.prior_runs, {}, modes.details, unfinished(best), modes.cautions)

@@ -7,16 +7,22 @@ import warnings
 import numpy as np
 from jaxtyping import Float
 
+from hbvdsl.execution.checkpoints import State
 from hbvdsl.inference.diagnostics.unusable_draws import check_distance, why_none_is_usable
-from hbvdsl.inference.job import Job, Runs, Sample
+from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.posterior.priors import Scores
+from hbvdsl.inference.posterior.problem import ByDraw, Problem, Values
 from hbvdsl.inference.search.latin_hypercube import LatinHypercube
 
 _LEAST_BATCH, _MOST_BATCH = 2048, 16_384
-_PRIOR_DRAWS = 500
 _FEWEST = 20
 _MOST_CANDIDATES = 10_000
 _MOST_CLUSTERS = 20
+
+
+def prior_draws(problem: Problem) -> int:
+    """How many draws from the priors ABC keeps, for the prior predictive check."""
+    return 500 if problem.keeps_values else 200
 
 
 def kmeans_count(distances: Float[np.ndarray, " draw"], scores: Scores) -> int:
@@ -48,12 +54,11 @@ def fit_rejection(job: Job) -> Sample:
     elif settings["kmeans"]:
         least = max(least, min(10 * _FEWEST, total))
     design = LatinHypercube(total, problem.size, job.rng("design"))
-    prior_runs = job.run("prior", "Sampling the priors", design.scores(0, _PRIOR_DRAWS))
+    prior_runs = job.run("prior", "Sampling the priors", design.scores(0, prior_draws(problem)))
     check_distance(problem, prior_runs)
 
-    def merged(state: dict[str, np.ndarray], new: Runs) -> dict[str, np.ndarray]:
-        distances = problem.distances(new.values, problem.thetas(new.scores))
-        columns = {"distances": distances, **vars(new)}
+    def merged(state: State, scores: Scores, values: Values, distances: ByDraw) -> State:
+        columns = {"distances": distances, "scores": scores, "values": values}
         pool = {name: np.concatenate([state.get(name, more[:0]), more]) for name, more in columns.items()}
         count = least if tolerance is None else max(least, int(np.sum(pool["distances"] <= tolerance)))
         nearest = np.argsort(pool["distances"], kind="stable")[:count]
@@ -61,13 +66,18 @@ def fit_rejection(job: Job) -> Sample:
         done = state.get("done", 0) + len(distances)
         return {name: each[nearest] for name, each in pool.items()} | {"done": np.array(done)}
 
-    state = job.checkpoint.get("nearest") or merged({}, prior_runs)
+    state = job.checkpoint.get("nearest") or merged(
+        {},
+        prior_runs.scores,
+        prior_runs.values,
+        problem.distances(prior_runs.values, problem.thetas(prior_runs.scores)),
+    )
+    state["values"] = problem.kept(state["values"])
     with job.stage("Simulating", total) as advance:
         advance(int(state["done"]))
         while (done := int(state["done"])) < total:
             scores = design.scores(done, done + min(max(total // 100, _LEAST_BATCH), _MOST_BATCH))
-            values = problem.simulate(problem.thetas(scores), job.rng("runs", done), advance)
-            state = merged(state, Runs(scores, values))
+            state = merged(state, scores, *problem.assess(scores, job.rng("runs", done), advance))
             job.save_checkpoint("nearest", state)
     distances, faults, cautions = state["distances"], [], []
     count = len(distances)
@@ -89,8 +99,8 @@ def fit_rejection(job: Job) -> Sample:
     elif count < 100:
         cautions.append(f"Intervals from {count} draws are rough. Raise `--simulations`.")
     reached = float(distances[count - 1] if tolerance is None else max(tolerance, distances[count - 1]))
-    runs = Runs(state["scores"][:count], state["values"][:count])
+    scores, values = state["scores"][None, :count], state["values"][:count]
     details = {"tolerance": reached, "accepted": count, "acceptance_rate": count / total}
     return Sample(
-        runs.scores[None], runs, prior_runs, {"distance": distances[None, :count]}, details, faults, cautions
+        scores, values, prior_runs, {"distance": distances[None, :count]}, details, faults, cautions
     )

@@ -200,14 +200,18 @@ class Likelihood:
     def curvatures(self, predicted: ByRow, known: Mapping[Expr, Any]) -> ByRow:
         return self._by_row(lambda family, *inputs: family.curvature(*inputs), 0.0, predicted, known, np)
 
-    def sample(self, predicted: ByRow, known: Mapping[Expr, Any], rng: np.random.Generator) -> ByRow:
+    def sample(
+        self, predicted: ByRow, known: Mapping[Expr, Any], rng: np.random.Generator, times: int = 1
+    ) -> Float[np.ndarray, "time *draw row"]:
         """New data, as the model would give them. NaN where there is no likelihood, or it is not valid."""
 
         def draw(family: Family, _: Any, mean: Any, *args: Any) -> Any:
-            valid = np.isfinite(family.log_density(np, mean, mean, *args))
-            valid |= np.isfinite(family.log_density(np, np.round(mean), mean, *args))
+            valid = np.isfinite(family.log_density(np, mean[0], mean[0], *(arg[0] for arg in args)))
+            if not valid.all():
+                whole = np.round(mean[0])
+                valid |= np.isfinite(family.log_density(np, whole, mean[0], *(arg[0] for arg in args)))
             values = np.full(mean.shape, np.nan)
-            values[valid] = family.sample(rng, mean[valid], *(arg[valid] for arg in args))
+            values[:, valid] = family.sample(rng, mean[:, valid], *(arg[:, valid] for arg in args))
             return values
 
-        return self._by_row(draw, np.nan, predicted, known, np)
+        return self._by_row(draw, np.nan, np.broadcast_to(predicted, (times, *predicted.shape)), known, np)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from hbvdsl.compiler.dependence import informable
 from hbvdsl.diagnostics import error
-from hbvdsl.execution.batches import Progress
+from hbvdsl.execution.batches import Batched, Progress
 from hbvdsl.inference.posterior.backends import elementwise
 from hbvdsl.inference.posterior.likelihoods import OBSERVED, PREDICTED, ByRow, Likelihood
 from hbvdsl.inference.posterior.priors import Prior, Scores, Thetas
@@ -18,13 +20,28 @@ from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.program import Program
 from hbvdsl.ir.windows import Window
 from hbvdsl.model.compiled import Model
+from hbvdsl.model.evaluator import keys_for
 
 # What one run gives: a value for each row of data, then one for each `require`.
 Values = Float[np.ndarray, "*draw window"]
 ByDraw = Float[np.ndarray, "*draw"]
-# Fewer draws than this go through the evaluator's one-draw program, so that no second one is compiled.
-_FEW = 200
+# A small model is run this many times in each call, since a call costs more than a run.
+GROUP = 16
+# Arrays of draws by rows are worked on in blocks of this size, which bounds the memory.
+_BLOCK_CELLS = 1_000_000
+_MOST_ROWS_KEPT = 2500
 _LEAST_DISTANCE = 1e-24
+
+
+def blocks(count: int, width: int) -> Iterator[slice]:
+    step = max(_BLOCK_CELLS // width, 1)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def _in_blocks(function: Callable[[Values, Thetas], ByDraw], values: Values, thetas: Thetas) -> ByDraw:
+    if values.ndim != 2 or values.size <= _BLOCK_CELLS:
+        return function(values, thetas)
+    return np.concatenate([function(values[some], thetas[some]) for some in blocks(*values.shape)])
 
 
 def windows_of(program: Program) -> list[Window]:
@@ -63,6 +80,16 @@ class Problem:
         self.size = len(self.prior.names)
         self.base: Thetas = np.asarray(model.theta())
         self.simulations, self.failures = 0, 0
+        # With very many rows it is better to run a few draws again than to hold them all.
+        self.keeps_values = len(windows) <= _MOST_ROWS_KEPT or self.evaluator.engine.is_random
+        self._grouped = Batched(self.evaluator, GROUP)
+
+    def part(self, rows: slice) -> Problem:
+        """The same, for reading some of the rows of values that have been simulated already."""
+        part = copy.copy(self)
+        part.rows, part.observed, part.weights = self.rows[rows], self.observed[rows], self.weights[rows]
+        part.likelihood = Likelihood(part.rows)
+        return part
 
     def thetas(self, scores: Scores) -> Thetas:
         return self.prior.thetas(scores, self.base)
@@ -76,15 +103,40 @@ class Problem:
         """
         values = np.full((len(thetas), len(self.evaluator.windows)), np.nan)
         valid = np.flatnonzero(np.isfinite(thetas).all(1))
-        step = _FEW if self.smooth else len(thetas) + 1
-        for start in range(0, len(valid), step):
-            chosen = valid[start : start + step]
-            seed = 0 if rng is None else int(rng.integers(2**63))
-            readings = self.evaluator.read(thetas[chosen], seed, progress, retry=not self.smooth)
-            values[chosen] = readings.values
-            self.simulations += len(chosen)
-            self.failures += len(readings.failed)
+        self.simulations += len(valid)
+        if not len(valid):
+            return values
+        if self.smooth and self.evaluator.group > 1 and len(valid) >= GROUP:
+            for rows, part in self._grouped.parts(thetas[valid], keys_for(0, len(valid)), progress=progress):
+                values[valid[rows]] = part.values
+                self.failures += int(np.count_nonzero(part.status))
+            return values
+        seed = 0 if rng is None else int(rng.integers(2**63))
+        readings = self.evaluator.read(thetas[valid], seed, progress, retry=not self.smooth)
+        values[valid] = readings.values
+        self.failures += len(readings.failed)
         return values
+
+    def assess(
+        self, scores: Scores, rng: np.random.Generator | None = None, progress: Progress | None = None
+    ) -> tuple[Values, ByDraw]:
+        """Runs each draw, and gives what is `kept` of its values, and its misfit."""
+        kept, misfits = [self.kept(np.empty((0, len(self.evaluator.windows))))], [np.empty(0)]
+        for some in [slice(None)] if self.keeps_values else blocks(len(scores), len(self.rows)):
+            thetas = self.thetas(scores[some])
+            values = self.simulate(thetas, rng, progress)
+            kept.append(self.kept(values))
+            misfits.append(self.misfits(values, thetas))
+        return np.concatenate(kept), np.concatenate(misfits)
+
+    def kept(self, values: Values) -> Values:
+        return values if self.keeps_values else np.empty((len(values), 0))
+
+    def misfits(self, values: Values, thetas: Thetas) -> ByDraw:
+        """What a method ranks draws by: the loss, or for ABC the distance. Infinite if one is not allowed."""
+        if not self.smooth:
+            return self.distances(values, thetas)
+        return np.where(self.is_allowed(values), self.loss(values, thetas), np.inf)
 
     def predicted(self, values: Values) -> ByRow:
         return values[..., : len(self.rows)]
@@ -106,28 +158,29 @@ class Problem:
         changed = {build.param(name): elementwise(expr, known, xp) for name, expr in settings.items()}
         return known | changed | {OBSERVED: self.observed}
 
-    def shares(self, predicted: ByRow, thetas: Thetas) -> ByRow:
+    def shares(self, predicted: ByRow, thetas: Thetas, xp: Any = np) -> ByRow:
         """Each row's share of the distance."""
-        leaves = self.known(thetas) | {build.column("weight"): self.weights, PREDICTED: predicted}
-        shares = elementwise(self.program.distance, leaves, np) + np.zeros(predicted.shape)
-        return np.where(self.weights > 0, np.where(np.isnan(shares), np.inf, shares), 0.0)
+        leaves = self.known(thetas, xp) | {build.column("weight"): self.weights, PREDICTED: predicted}
+        shares = elementwise(self.program.distance, leaves, xp) + xp.zeros(predicted.shape)
+        return xp.where(self.weights > 0, xp.where(xp.isnan(shares), np.inf, shares), 0.0)
 
     def distances(self, values: Values, thetas: Thetas) -> ByDraw:
         """Infinite for a draw that is not allowed."""
-        return np.where(self.is_allowed(values), self.shares(self.predicted(values), thetas).sum(-1), np.inf)
+        totals = _in_blocks(lambda v, t: self.shares(self.predicted(v), t).sum(-1), values, thetas)
+        return np.where(self.is_allowed(values), totals, np.inf)
 
     def row_losses(self, values: Values, thetas: Thetas, xp: Any = np) -> ByRow:
         if self.objective == "distance":
-            return self.shares(self.predicted(values), thetas)
+            return self.shares(self.predicted(values), thetas, xp)
         logs = self.likelihood.log_densities(self.predicted(values), self.known(thetas, xp), xp)
         return -self.weights * xp.where(self.weights > 0, logs, 0.0)
 
     def loss(self, values: Values, thetas: Thetas, xp: Any = np) -> ByDraw:
         """Minus the log likelihood. A distance counts as a sum of squares whose scale is unknown."""
         with np.errstate(all="ignore"):
-            total = self.row_losses(values, thetas, xp).sum(-1)
+            total = _in_blocks(lambda v, t: self.row_losses(v, t, xp).sum(-1), values, thetas)
             if self.objective == "distance":
-                total = self.counted_rows / 2 * np.log(total + _LEAST_DISTANCE)
+                total = self.counted_rows / 2 * xp.log(total + _LEAST_DISTANCE)
         return xp.where(xp.isnan(total), np.inf, total)
 
     def curvatures(self, values: Values, theta: Thetas) -> ByRow:

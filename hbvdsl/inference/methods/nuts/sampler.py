@@ -29,7 +29,6 @@ _WARMUP_DEPTH = 6
 _SETTLING = 0.25
 # The warp is costly to learn, so it waits for this many times the draws that it last had.
 _REFIT_GROWTH = 1.4
-_PREDICTIVE_DRAWS = 1000
 MOST_R_HAT, LEAST_ESS = 1.05, 100
 
 
@@ -174,6 +173,5 @@ def fit_nuts(job: Job, kernel: Kernel | None = None) -> Sample:
         "gradients": int(state["n_steps"].sum()),
     }
     flat = scores.reshape(-1, problem.size)
-    runs = job.run("predictive", "Running the draws", flat[:: -(-len(flat) // _PREDICTIVE_DRAWS)])
     faults, cautions = _faults(problem.prior.names, details, len(flat), bool(problem.lows.size))
-    return Sample(scores, runs, modes.prior_runs, statistics, details, faults, cautions + modes.cautions)
+    return Sample(scores, None, modes.prior_runs, statistics, details, faults, cautions + modes.cautions)

@@ -12,11 +12,11 @@ from hbvdsl.execution.batches import Progress
 from hbvdsl.execution.checkpoints import State
 from hbvdsl.inference.diagnostics.unusable_draws import check_distance, why_none_is_usable
 from hbvdsl.inference.job import Job, Runs, Sample
+from hbvdsl.inference.methods.rejection import prior_draws
 from hbvdsl.inference.methods.smc_abc.proposals import STEPS, Proposal
 from hbvdsl.inference.search.latin_hypercube import LatinHypercube
 
 _PARTICLE = ("scores", "values", "distances")
-_PRIOR_DRAWS = 500
 # How far particles move: the correlation that is left between where they were and where they are.
 _BETWEEN_GENERATIONS, _AT_THE_END = 0.5, 0.4
 _MOST_SWEEPS = 100
@@ -32,17 +32,19 @@ def _first_population(job: Job) -> tuple[State, Runs]:
         not parts or (len(parts) + 1) * count <= job.settings["simulations"] / 2
     ):
         design = LatinHypercube(count, problem.size, job.rng("design", len(parts)))
-        runs = job.run(f"prior{len(parts)}", "Sampling the priors", design.scores())
+        runs, distances = job.assess(f"prior{len(parts)}", "Sampling the priors", design.scores())
         if not parts:
-            check_distance(problem, first := runs)
-        distances = problem.distances(runs.values, problem.thetas(runs.scores))
+            first = Runs(runs.scores[: prior_draws(problem)], runs.values[: prior_draws(problem)])
+            if not problem.keeps_values:
+                first = job.run("prior", "Sampling the priors", first.scores)
+            check_distance(problem, first)
         columns = {"distances": distances, **vars(runs)}
         parts.append({name: each[np.isfinite(distances)] for name, each in columns.items()})
     state = {name: np.concatenate([part[name] for part in parts])[:count] for name in _PARTICLE}
     if not len(state["distances"]):
         raise why_none_is_usable(problem, first)
     state |= {"path": np.empty((0, len(_PATH))), "merits": np.ones(len(STEPS)), "is_over": np.array(False)}
-    return state, Runs(first.scores[:_PRIOR_DRAWS], first.values[:_PRIOR_DRAWS])
+    return state, first
 
 
 def _goal(job: Job, state: State) -> float:
@@ -85,9 +87,7 @@ def _generation(job: Job, state: State, tolerance: float, *, is_last: bool, adva
         proposed, passed = proposal.propose(scores, STEPS[lengths], rng)
         left = job.settings["simulations"] - problem.simulations
         tried = rng.permutation(np.flatnonzero(passed & moving))[:left]
-        thetas = problem.thetas(proposed[tried])
-        new_values = problem.simulate(thetas, rng, advance)
-        new_distances = problem.distances(new_values, thetas)
+        new_values, new_distances = problem.assess(proposed[tried], rng, advance)
         near = new_distances <= tolerance
         moved = tried[near]
         scores[moved], values[moved], distances[moved] = (
@@ -124,6 +124,7 @@ def fit_smc_abc(job: Job) -> Sample:
     settings = job.settings
     first, prior_runs = _first_population(job)
     state = job.checkpoint.get("population") or first
+    state["values"] = job.problem.kept(state["values"])
     while not state["is_over"]:
         goal, path = _goal(job, state), state["path"]
         tolerance = _next_tolerance(state, goal)
@@ -168,7 +169,5 @@ def fit_smc_abc(job: Job) -> Sample:
             for row in path.tolist()
         ],
     }
-    runs = Runs(state["scores"], state["values"])
-    return Sample(
-        runs.scores[None], runs, prior_runs, {"distance": state["distances"][None]}, details, faults, cautions
-    )
+    statistics = {"distance": state["distances"][None]}
+    return Sample(state["scores"][None], state["values"], prior_runs, statistics, details, faults, cautions)
