@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from hbvdsl import limits
+from hbvdsl.analysis.overriding import replaces
 from hbvdsl.bundle import bundled
 from hbvdsl.data.text import read_text
 from hbvdsl.diagnostics import Diagnostic, Span, error
@@ -62,9 +63,7 @@ class Declarations:
                 space, name, span = _NAMESPACES[node.kind], node.name, node.name_word.span
             else:
                 if node.kind == "observe":
-                    self.unnamed = [
-                        (n, old) for n, old in self.unnamed if old.kind != "observe" or old.name != node.name
-                    ]
+                    self.unnamed = [(n, old) for n, old in self.unnamed if not replaces(node, old)]
                 self.unnamed.append((self.layers, node))
                 continue
             if space == "values" and name in RESERVED:

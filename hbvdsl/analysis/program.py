@@ -155,9 +155,7 @@ def _build(scope: Scope, path: Path) -> Program | None:
     stages = scope.attempt(individuals.read_stages, scope)
     cohorts = each(declared.cohorts.values(), lambda n: events.read_cohort(scope, n))
     results = each(declared.of_kind("output"), lambda n: outputs.read_output(scope, n))
-    rows = each(
-        declared.of_kind("observe"), lambda n: observations.read_observe(scope, n, axes, results, cohorts)
-    )
+    rows, blanks = observations.read_all(scope, axes, results, cohorts)
     bounds = [
         scope.attempt(observations.read_requirement, scope, n, axes, results)
         for n in declared.of_kind("require")
@@ -191,7 +189,8 @@ def _build(scope: Scope, path: Path) -> Program | None:
             for node in declared.of_kind("let", "table", "param")
             if ("value", node.name) in scope.resolved and node.name not in found
         },
-        observations=tuple(row for file in rows.values() for row in file),
+        observations=rows,
+        blank_observations=blanks,
         distance=distance,
         requirements=tuple(bound for bound in bounds if bound),
         economics=economics,

@@ -109,9 +109,10 @@ class IndividualsEngine(Engine):
             return self._assembly.values(self._ledger.answers((whole - group[0]) * group[1]), parameters)
 
         values = jax.lax.map(without, (left_out, self._count / jnp.asarray(self._count - sizes, float)))
-        errors = jnp.sqrt((self._groups - 1) * values[1:].var(0))
+        deviations = (values[1:].mean(0) - values[1:]) * ((self._groups - 1) / self._groups) ** 0.5
+        errors = jnp.sqrt((deviations**2).sum(0))
         failed = fault.check > 0
-        return Reading(jnp.where(failed, jnp.nan, values[0]), failed.astype(int), fault, errors)
+        return Reading(jnp.where(failed, jnp.nan, values[0]), failed.astype(int), fault, errors, deviations)
 
     def _follow(
         self, lives: Lives, segment: Segment, chunk: Index, stops: Int[Array, "segment boundary"]
