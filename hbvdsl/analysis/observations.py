@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from hbvdsl.analysis import selection, structure, tables
+from hbvdsl.analysis import percentages, selection, sources, structure, tables
 from hbvdsl.analysis.arguments import in_position
 from hbvdsl.analysis.names import named
 from hbvdsl.analysis.outputs import windowed
-from hbvdsl.analysis.periods import check_periods
+from hbvdsl.analysis.overriding import likelihood_lines
+from hbvdsl.analysis.periods import check_periods, check_within_run, ends_of
 from hbvdsl.analysis.scope import TOP, AlreadyReported, Context, Scope
 from hbvdsl.analysis.values import constant, setting
-from hbvdsl.data.observations import DataRow, read_observations
+from hbvdsl.data.observations import read_observations
+from hbvdsl.data.rows import DataRow, Observed
 from hbvdsl.diagnostics import error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis
@@ -59,8 +62,8 @@ def read_all(
 ) -> tuple[tuple[Observation, ...], int]:
     """Every `observe`'s rows, and how many were skipped for being blank."""
     nodes = scope.declarations.of_kind("observe")
-    files = [scope.attempt(read_observe, scope, node, axes, outputs, cohorts) or [] for node in nodes]
-    return tuple(row for file in files for row in file), 0
+    files = [scope.attempt(read_observe, scope, node, axes, outputs, cohorts) or ([], 0) for node in nodes]
+    return tuple(row for rows, _ in files for row in rows), sum(blanks for _, blanks in files)
 
 
 def read_observe(
@@ -69,29 +72,30 @@ def read_observe(
     axes: Mapping[str, Axis],
     outputs: Mapping[str, Output],
     cohorts: Mapping[str, Cohort],
-) -> list[Observation]:
-    for option in (part for part in node.parts[1:] if part.kind != "likelihood"):
-        raise error("E0101", "this option cannot be used yet", option.span)
+) -> tuple[list[Observation], int]:
+    request = sources.read_request(scope, node, axes)
     if node not in scope.files.read:
         path = tables.data_file(scope, node.parts[0])
         scope.files.read[node] = read_observations(
-            path, axes=axes, clock=scope.clock, span=node.parts[0].span
+            path, axes=axes, clock=scope.clock, span=node.parts[0].span, request=request
         )
-    rows: list[DataRow] = scope.files.read[node]
+    observed: Observed = scope.files.read[node]
+    rows = observed.rows
+    scope.report(*observed.warnings)
     in_file = {"observed", "predicted", *(name for row in rows for name in row.cells)}
     columns = {"weight", *_USUAL_COLUMNS, *in_file}
     context = Context(
         names={name: build.column(name) for name in columns if name not in scope.declarations.values}
     )
     lines: list[tuple[set[str], Distribution, set[str]]] = []
-    for line in node.parts[1:]:
+    for line in likelihood_lines(node):
         for word in line.parts[0].parts:
             if word.text != "otherwise":
                 _outcome(scope, word, outputs)
         for each in (each for each in line.parts[2].descendants() if each.kind == "name"):
             if each.name in in_file and scope.kind_of(each.name) in ("param", "let"):
                 message = f"`{each.name}` is both a column of the data and a name in the spec"
-                raise error("E0201", message, each.span, "rename one of them")
+                raise error("E0201", message, each.span, f"rename one of them, or say `ignoring {each.name}`")
         likelihood = _likelihood(scope, line, context)
         lines.append(
             ({word.text for word in line.parts[0].parts}, likelihood, names_in(likelihood.args, "column"))
@@ -101,20 +105,26 @@ def read_observe(
         each.name.lower(): each.name for each in scope.declarations.of_kind("compartment", "group", "output")
     }
 
-    def read(row: DataRow) -> Observation:
-        if row.outcome is None and len(listed) != 1:
-            raise error(
-                "E0310", "the file needs an `outcome` column", row.span, "or name one outcome in `observe`"
-            )
-        name = row.outcome or next(iter(listed))
+    @functools.cache
+    def outcome_of(written: str | None) -> tuple[str, Expr]:
+        span = next(row.span for row in rows if row.outcome == written)
+        if written is None and len(listed) != 1:
+            hint = "or name one outcome in `observe`, or one for each column, as in `column NAME as OUTCOME`"
+            raise error("E0310", "the file needs an `outcome` column", span, hint)
+        name = written or next(iter(listed))
         name = name if name in scope.declarations.values else spellings.get(name.lower(), name)
-        window = _window(scope, row, _outcome(scope, Word(name, row.span), outputs), axes, cohorts)
+        return name, _outcome(scope, Word(name, span), outputs)
+
+    def read(row: DataRow) -> Observation:
+        name, output = outcome_of(row.outcome)
+        window = _window(scope, row, output, axes, cohorts)
         candidates = [(each, needs) for names, each, needs in lines if name in names or "otherwise" in names]
         likelihood, cells = _first_that_applies(row, name, candidates)
         return Observation(
             row.id, name, window, row.value, row.weight, row.interval, likelihood, cells, row.source, row.span
         )
 
+    check_within_run(observed, [outcome_of(row.outcome)[1] for row in rows], scope.clock)
     observations = []
     before = len(scope.diagnostics)
     for row in rows:
@@ -122,10 +132,15 @@ def read_observe(
             observations.append(observation)
         elif len(scope.diagnostics) - before >= _MOST_ROW_ERRORS:
             break
-        elif row.time is None and all(each.time is None for each in rows):
+        elif row.timing.time is None and all(each.timing.time is None for each in rows):
             break  # The column is missing, and once is enough to say so.
-    scope.report(*check_periods(observations, scope.clock))
-    return observations
+    if len(observations) == len(rows) and observed.has_a_column_for_each:
+        for name in sorted(listed - {row.outcome for row in observations}):
+            message = f"no column of `{node.name}` is read as `{name}`"
+            raise error("E0405", message, node.parts[0].span, f"name one, with `column NAME as {name}`")
+    scope.report(*check_periods(observations, request, scope.clock, node.parts[0].span))
+    scope.report(*percentages.check_rows(observations))
+    return observations, observed.blanks
 
 
 def _likelihood(scope: Scope, line: Node, context: Context) -> Distribution:
@@ -172,7 +187,7 @@ def _first_that_applies(
                 "E0311",
                 f"{row.value:g} is not a proportion",
                 row.span,
-                f"write {row.value:g}% or a number from 0 to 1",
+                "for percentages, add `in percent`. For counts, write `column NAME out of NAME`",
             )
         elif (
             row.value <= 0
@@ -180,6 +195,7 @@ def _first_that_applies(
             else row.value < 0 and likelihood.family in ("Poisson", "NegativeBinomial")
         ):
             cause = f"`{likelihood.family}` cannot give {row.value:g}"
+            cause += ": `where` can leave out a correction, as in `where NAME >= 0`" * (row.value < 0)
         elif empty := [a.value for a in likelihood.args if a.op == "column" and cells.get(a.value, 1) <= 0]:
             cause = f"`{empty[0]}` must be more than 0"
         else:
@@ -205,18 +221,15 @@ def _window(
             )
     first = cohorts[cohort].start if cohort else scope.clock.start
     measures = measures_in(output)
-    if (
-        row.time is None
-        and row.time_end is None
-        and any(m.args[0].level > Level.PARAM or m.value.kind != "end" for m in measures)
-    ):
-        hint = "give it in a column `time`, `year` or `date`, and any end in one such as `date_end`"
+    time, time_end = ends_of(row.timing, output)
+    if time is None and any(m.args[0].level > Level.PARAM or m.value.kind != "end" for m in measures):
+        hint = "name its column, as in `column NAME as time`, and any end, as in `column NAME as time_end`"
         raise error("E0312", "this row has no time, but its outcome changes with time", row.span, hint)
-    start = row.time if row.time is not None and row.time_end is not None else first
-    end = next(time for time in (row.time_end, row.time, first) if time is not None)
+    start = time if time is not None and time_end is not None else first
+    end = next(each for each in (time_end, time, first) if each is not None)
     if not first - 1e-9 <= start <= end + 1e-9 or end > scope.clock.end + 1e-9:
         owner = f"the cohort `{cohort}`" if cohort else "the model"
-        period = f"{start:g} to {end:g}" if row.time_end is not None else f"{end:g}"
+        period = f"{start:g} to {end:g}" if time_end is not None else f"{end:g}"
         raise error(
             "E0312",
             f"this row is for {period}, but {owner} runs from {first:g} to {scope.clock.end:g}",
@@ -237,7 +250,7 @@ def _window(
         min(max(end, first), scope.clock.end),
         strata,
         cohort,
-        closed=row.time_end is None,
+        closed=time_end is None and row.timing.closed,
     )
 
 

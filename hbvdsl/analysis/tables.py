@@ -8,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hbvdsl.analysis import structure
-from hbvdsl.analysis.scope import Scope
+from hbvdsl.analysis import percentages, sources, structure
+from hbvdsl.analysis.scope import TOP, Scope
+from hbvdsl.data.contacts import Contacts, Population
 from hbvdsl.data.tables import locate, read_table
 from hbvdsl.diagnostics import HbvError, error
 from hbvdsl.ir import build
+from hbvdsl.ir.axes import Axes, Axis
 from hbvdsl.ir.expr import Expr
 from hbvdsl.syntax.tree import Node, Word
 
@@ -53,22 +55,74 @@ def read(scope: Scope, node: Node) -> Expr:
     return scope.once(("table", node.name), node.name_word, lambda: _read(scope, node))
 
 
+def _contacts(scope: Scope, options: dict[str, Node], axes: Axes, elsewhere: float | None) -> Contacts | None:
+    if "contacts" not in options:
+        for name in sorted(options.keys() & {"weighted", "reciprocal"}):
+            raise error("E0437", f"`{name}` is for a contact matrix", options[name].span, "add `contacts`")
+        return None
+    binned = [axis for axis in axes if axis.edges]
+    if "counts" in options or "pairwise" in options or elsewhere:
+        message = "`contacts` cannot go with `counts`, `pairwise`, or any `elsewhere` but 0"
+        raise error("E0437", message, options["contacts"].span)
+    pairs = [axis for axis in axes if axis.name != axis.base_name]
+    if not binned and pairs and not options.keys() & {"weighted", "reciprocal"}:
+        return None  # Categories are never moved.
+    if len(binned) != 2 or binned[0].base_name != binned[1].base_name:
+        hint = "declare it `by age, age`, with an axis that has bins"
+        raise error("E0437", "`contacts` is for a matrix by age", options["contacts"].span, hint)
+    ages = binned[0]
+    if len(pairs) > 1 and "reciprocal" in options:
+        raise error(
+            "E0437", "`reciprocal` is for a matrix whose only pair of axes is age", options["reciprocal"].span
+        )
+    return Contacts(
+        _population(scope, options["weighted"].parts[0], ages, axes) if "weighted" in options else None,
+        reciprocal="reciprocal" in options,
+        open_ended=(ages.parent or ages).name in sources.open_ended_axes(scope),
+    )
+
+
+def _population(scope: Scope, name: Word, ages: Axis, axes: Axes) -> Population:
+    """Summed over any axis that the matrix lacks."""
+    value = scope.value_of(Node("name", (name,), name.span), TOP)
+    own = [axis for axis in value.axes if axis.edges and (axis.parent or axis) == (ages.parent or ages)]
+    if value.op != "const" or len(own) != 1:
+        hint = "use a table of `counts`, and choose one year of it with `where`"
+        raise error(
+            "E0437", f"`{name.text}` is not a fixed number of people by `{ages.name}`", name.span, hint
+        )
+    kept = [*(axis for axis in value.axes if axis in axes and not axis.edges), own[0]]
+    order = [value.axes.index(axis) for axis in (*kept, *(axis for axis in value.axes if axis not in kept))]
+    people = np.transpose(value.value, order).reshape(*(axis.size for axis in kept), -1).sum(axis=-1)
+    if not (np.isfinite(people).all() and people.min() >= 0 and people.sum(axis=-1).min() > 0):
+        raise error("E0437", f"`{name.text}` has no people, or a negative number of them", name.span)
+    return Population(tuple(kept[:-1]), own[0], people)
+
+
 def _read(scope: Scope, node: Node) -> Expr:
     _, listed, file, *option_nodes = node.parts
     words = listed.parts if listed else ()
     axes = structure.declared_axes(scope, [word for word in words if word.text != "time"])
     options = {option.kind.partition("_")[2]: option for option in option_nodes}
-    for name in options.keys() - {"column", "linear", "elsewhere", "extended", "per", "counts"}:
-        raise error("E0101", "this option cannot be used yet", options[name].span)
     linear = [option.parts[0] for option in option_nodes if option.kind == "table_linear"]
     for word in linear:
         if not any(word.text == each.text for each in words):
             raise error("E0302", f"the table is not by `{word.text}`", word.span)
     elsewhere = None
     if "elsewhere" in options:
-        elsewhere = float("".join(word.text for word in options["elsewhere"].parts[0].parts if word))
-    if node not in scope.files.read:
-        scope.files.read[node] = read_table(
+        elsewhere = sources.signed_number(options["elsewhere"].parts[0])
+    columns = [option for option in option_nodes if option.kind == "source_column"]
+    if len({option.name for option in columns}) > 1:
+        hint = "give each a table of its own, or read them as labels, as in `column PopMale as male`"
+        raise error("E0437", "a table has one column of values", columns[1].span, hint)
+    step = float(options["step"].name) if "step" in options else None
+    if step is not None and not (0 < step < 1e9 and any(axis.edges for axis in axes)):
+        raise error("E0437", "`step` is the width of a matrix's age groups", options["step"].span)
+    contacts = _contacts(scope, options, axes, elsewhere)
+    # A scenario may change the population that weights a matrix.
+    reading = (node, contacts.population.people.tobytes() if contacts and contacts.population else None)
+    if reading not in scope.files.read:
+        scope.files.read[reading] = read_table(
             data_file(scope, file),
             axes=axes,
             over_time=any(word.text == "time" for word in words),
@@ -79,9 +133,16 @@ def _read(scope: Scope, node: Node) -> Expr:
             counts="counts" in options,
             clock=scope.clock,
             span=file.span,
+            source=sources.read_source(scope, option_nodes, axes, ["value"]),
+            contacts=contacts,
+            pairwise_values="pairwise" in options,
+            step=step,
         )
-    grid = scope.files.read[node]
+    grid = scope.files.read[reading]
     scope.report(*grid.warnings)
+    if not (contacts or "counts" in options):
+        largest = float(np.nanmax(grid.values))
+        percentages.check_table(scope, node, largest, grid.speaks_of_percentages, "percent" in options)
     values = grid.values / (
         structure.length_of(options["per"].parts[0], scope.clock.unit) if "per" in options else 1
     )

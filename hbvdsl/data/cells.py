@@ -52,6 +52,30 @@ def key(text: str) -> str:
     return re.sub(r"[ _.-]+", "_", plain(text)).strip("_")
 
 
+@lru_cache(maxsize=4096)
+def squeezed(text: str) -> str:
+    """A header without its punctuation, so that `AgeGrp` is `age_grp` and `Country/Region` is `country_region`."""
+    return re.sub(r"[^\w%]|_", "", plain(text))
+
+
+def spelt(header: str) -> str:
+    """A column as a spec can name it."""
+    return header if header.isidentifier() and header != "not" else quoted(header)
+
+
+def quoted(cell: str) -> str:
+    """A cell as a spec can state it."""
+    return (
+        '"'
+        + "".join(letter if letter.isprintable() and letter != '"' else " " for letter in cell[:200])
+        + '"'
+    )
+
+
+def leave_out(header: str, cell: str) -> str:
+    return f"`where {spelt(header)} != {quoted(cell)}` leaves such rows out"
+
+
 def is_blank(text: str) -> bool:
     return len(text) < 5 and plain(text) in _BLANKS
 

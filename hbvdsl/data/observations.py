@@ -1,207 +1,227 @@
-"""Reads the data that a model is fitted to: one observation a row."""
+"""Reads the data that a model is fitted to: an observation for each row and column of values."""
 
 from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from hbvdsl.data import strata
-from hbvdsl.data.cells import TOTALS, CellFault, is_blank, key, shown
-from hbvdsl.data.files import read_sheet
+from hbvdsl.data import counting, strata, unread
+from hbvdsl.data.cells import TOTALS, CellFault, is_blank, key, shown, spelt, squeezed
+from hbvdsl.data.line_list import count_cases
+from hbvdsl.data.rows import DataRow, Observed, Request, Timing
+from hbvdsl.data.shares import read_shares
 from hbvdsl.data.sheet import Sheet
-from hbvdsl.data.strata import EVERY, AxisColumns, Range
-from hbvdsl.data.times import in_model_time, time_names, time_reader, to_clock
+from hbvdsl.data.source import open_source
+from hbvdsl.data.time_columns import every_time_name, time_names
+from hbvdsl.data.times import Times, When, open_times
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir.axes import Axis
 from hbvdsl.ir.program import Clock
-from hbvdsl.ir.windows import Strata
 
 _TEXT = ("id", "outcome", "cohort", "source")
-_NUMERIC = ("value", "weight", "ci_low", "ci_high", "n", "events", "person_years", "sd", "se")
+_NUMERIC = ("weight", "ci_low", "ci_high", "n", "events", "person_years", "sd", "se")
+COLUMNS = ("value", *_TEXT, *_NUMERIC)
 _ALIASES = {"ci_lower": "ci_low", "ci_upper": "ci_high", "lower_ci": "ci_low", "upper_ci": "ci_high"}
 _NEVER_NEGATIVE = ("weight", "n", "events", "person_years", "sd", "se")
-
-Shares = tuple[float, ...] | None
-
-
-@dataclass(frozen=True)
-class DataRow:
-    """`cells` has the row's other filled numeric columns. `strata` leaves out axes that are read whole."""
-
-    id: str
-    outcome: str | None
-    cohort: str | None
-    time: float | None
-    time_end: float | None
-    strata: Strata
-    value: float
-    weight: float
-    interval: tuple[float, float] | None
-    cells: dict[str, float]
-    source: str
-    span: Span
+_LIKE_THE_VALUE = ("ci_low", "ci_high", "sd", "se")
+_ADDITIVE = ("n", "events", "person_years")
+_PLAIN = Request()
 
 
-def read_observations(path: Path, *, axes: Mapping[str, Axis], clock: Clock, span: Span) -> list[DataRow]:
+class _Values(NamedTuple):
+    column: int
+    outcome: str | None = None
+    out_of: int | None = None
+
+
+def read_observations(
+    path: Path, *, axes: Mapping[str, Axis], clock: Clock, span: Span, request: Request = _PLAIN
+) -> Observed:
+    if request.cases_by is not None:
+        return count_cases(path, axes, clock, span, request)
     axis_names = strata.header_names(name for axis in axes.values() for name in strata.column_names(axis))
-    sheet = read_sheet(path, [*_TEXT, *_NUMERIC, *time_names(clock), *axis_names], span)
-    sheet.names = [_ALIASES.get(name, name) for name in sheet.names]
-    if sheet.find("value") is None:
-        (missing,) = sheet.missing("`value`", span).diagnostics
-        raise error(
-            missing.code, missing.message, missing.span, f"call the observed values `value`; {missing.hint}"
-        )
-    ids, outcomes, cohorts, sources = (sheet.texts(sheet.find(name)) for name in _TEXT)
+    stated = [*(each.column for each in request.columns), *request.outcomes]
+    sheet = open_source(path, request.source, [*COLUMNS, *every_time_name(clock), *axis_names, *stated], span)
+    sheet.names[:] = [_ALIASES.get(name, name) for name in sheet.names]
+    measured = _value_columns(sheet, request, clock, span)
+    if any(each.outcome for each in measured) and (outcome := sheet.find("outcome")) is not None:
+        sheet.names[outcome] = ""  # It is then a column like any other.
     columns = {
         name: found
         for name, axis in axes.items()
         if (found := strata.find_columns(sheet, axis, strata.column_names(axis)))
     }
-    used = {sheet.find(name) for name in _TEXT} | {index for pair in columns.values() for index in pair}
-    periods = _periods(sheet, clock, used, list(zip(outcomes, cohorts, sources, strict=True)))
-    surveys = list(zip(outcomes, cohorts, sources, periods, strict=True))
-    shares = {name: _shares(sheet, axes[name], found, axes, surveys) for name, found in columns.items()}
-    numbers = _numbers(sheet, used)
-    _check_percentages(sheet, outcomes, numbers["value"])
-    _check_spelling(sheet, used, [*_TEXT, *_NUMERIC, *_stratum_and_time_names(axes, clock)])
+    used = {sheet.find(name) for name in _TEXT}.union(*(each.used for each in columns.values()))
+    used |= {column for each in measured for column in (each.column, each.out_of)}
+    sheet, times = open_times(sheet, request.source, clock, used, with_ends=True, may_be_wide=not measured)
+    if times and times.values is not None:
+        measured = [_Values(times.values)]
+        used.add(times.values)
+    if not measured:
+        numeric = [header for at, header in enumerate(sheet.labels) if header and sheet.is_numeric(at)]
+        advice = f"name the observed values, as in `column {spelt((numeric or ['NAME'])[-1])}`."
+        raise sheet.missing("`value`", span, advice)
+    used |= times.used if times else set()
 
-    rows, outcome_column = [], sheet.find("outcome")
-    for row in range(sheet.size):
-        cells = {name: column[row] for name, column in numbers.items() if not math.isnan(column[row])}
-        if outcome_column is not None and not outcomes[row]:
-            sheet.fault("E0406", "the cell has no outcome", row, outcome_column)
-        if ids[row].lower() in TOTALS:
-            sheet.fault("E0417", "this is a row of totals, not an observation", row, hint="remove it")
-        rows.append(
-            DataRow(
-                id=ids[row] or str(row + 1),
-                outcome=outcomes[row] or None,
-                cohort=None if is_blank(cohorts[row]) else cohorts[row],
-                time=periods[row][0],
-                time_end=periods[row][1],
-                strata=tuple((name, own) for name, column in shares.items() if (own := column[row])),
-                interval=_interval(sheet, row, cells),
-                value=cells.pop("value", math.nan),
-                weight=cells.pop("weight", 1.0),
-                cells=cells,
-                source=sources[row],
-                span=sheet.span(row),
-            )
+    ids, outcomes, cohorts, sources = (sheet.texts(sheet.find(name)) for name in _TEXT)
+    surveys = list(zip(outcomes, cohorts, sources, strict=True))
+    whens = _whens(sheet, times, clock, surveys, request, span)
+    timings = _timings(whens, times, request) if times else [Timing()] * sheet.size
+    occasions = list(zip(surveys, timings, strict=True))
+    shares = {name: read_shares(sheet, axes[name], at, axes, occasions) for name, at in columns.items()}
+    whom = [
+        tuple((name, own) for name, each in shares.items() if (own := each[row])) for row in range(sheet.size)
+    ]
+    numbers = _numbers(sheet, used, request.source.percent)
+    _check_spelling(sheet, used, axes, clock, request)
+    _check_labels(sheet, ids, outcomes)
+
+    def row_at(row: int, measure: _Values, value: float, columns: dict[str, list[float]]) -> DataRow:
+        cells = {name: column[row] for name, column in columns.items() if not math.isnan(column[row])}
+        return DataRow(
+            id=(ids[row] or str(row + 1)) + (f".{measure.outcome}" if len(measured) > 1 else ""),
+            outcome=measure.outcome or outcomes[row] or None,
+            cohort=None if is_blank(cohorts[row]) else cohorts[row],
+            timing=timings[row],
+            strata=whom[row],
+            interval=_interval(sheet, row, cells),
+            value=value,
+            weight=cells.pop("weight", 1.0),
+            cells=cells,
+            source=sources[row],
+            span=sheet.span(row),
         )
+
+    series = {}
+    for each in measured:
+        values = _values(sheet, each, outcomes, request.source.percent)
+        sizes = {} if each.out_of is None else {"n": _sizes(sheet, each.out_of)}
+        series[each] = [row_at(row, each, value, numbers | sizes) for row, value in enumerate(values)]
     sheet.check()
-    _check_repeats(sheet, rows)
-    return rows
+    _check_repeats(sheet, ids)
+    used |= {sheet.find(name) for name in (*_NUMERIC, *request.needed.intersection(numbers))}
+    sheet.warn_of_formulas(used)
+    places = list(zip(outcomes, cohorts, timings, whom, strict=True))
+    _check_unread(sheet, used, places, times, [axes[name] for name in columns], axes, request.source.summed)
+
+    kept, blanks = [], 0
+    for each, rows in series.items():
+        rows = _summed(rows, places) if request.source.summed else rows
+        rows = rows if each.out_of is None else list(map(_as_share, rows))
+        if not (filled := [row for row in rows if not math.isnan(row.value)]):
+            message = f"the column {shown(sheet.header_of(each.column))} has no value in any row that is read"
+            raise error("E0406", message, sheet.span(-1))
+        kept += filled
+        blanks += len(rows) - len(filled)
+    first = next(filter(None, whens), None)
+    header = times.header_for(first) if times and first else ""
+    return Observed(kept, blanks, sheet.warnings, header, bool(measured[0].outcome))
 
 
-def _stratum_and_time_names(axes: Mapping[str, Axis], clock: Clock) -> list[str]:
-    times = [name + ending for name in time_names(clock) for ending in ("", "_end")]
-    return [*times, *strata.header_names(key(name) for name in axes)]
+def _value_columns(sheet: Sheet, request: Request, clock: Clock, span: Span) -> list[_Values]:
+    """Those that the spec names, or else `value`, or else those that are named after outcomes."""
+    outcomes = {squeezed(name): name for name in request.outcomes}
+    found = []
+    for each in request.columns:
+        is_open = len(request.columns) > 1 or sheet.find("outcome") is None
+        outcome = each.outcome or (outcomes.get(squeezed(each.column)) if is_open else None)
+        if outcome is None and len(request.columns) > 1:
+            hint = f"say which with `column {spelt(each.column)} as NAME`"
+            raise error("E0405", f"the column `{each.column}` is not the name of an outcome", span, hint)
+        out_of = None if each.out_of is None else sheet.named(each.out_of, span)
+        found.append(_Values(sheet.named(each.column, span), outcome, out_of))
+    if found:
+        return found
+    if (value := sheet.find("value")) is not None:
+        return [_Values(value)]
+    names = [name for name in request.outcomes if name not in every_time_name(clock)]
+    return [_Values(column, name) for name in names if (column := sheet.find(name)) is not None]
 
 
-def _check_spelling(sheet: Sheet, used: set[int | None], known: list[str]) -> None:
+def _whens(
+    sheet: Sheet, times: Times | None, clock: Clock, surveys: Sequence[Hashable], request: Request, span: Span
+) -> list[When | None]:
+    for name in time_names(clock) if times is None or times.columns.end is None else ():
+        if (
+            sheet.find(f"{name}_end") is not None
+            and sheet.find(name) is None
+            and (times is None or "week" not in times.columns.name)
+        ):
+            raise sheet.missing(f"`{name}`, to go with `{name}_end`")
+    if times is None and (request.each or request.cumulative):
+        raise sheet.missing("of times", span, "name it with `column NAME as time`.")
+    return times.read(surveys) if times else [None] * sheet.size
+
+
+def _timings(whens: list[When | None], times: Times, request: Request) -> list[Timing]:
+    """Where only some rows state their periods, `each` and `cumulative` are for the others."""
+    is_mixed = len({when.unit == "interval" for when in whens if when}) > 1
+
+    def timing(when: When) -> Timing:
+        end = when.end if when.unit == "interval" else None
+        period = (when.start, when.end) if when.unit else None
+        if request.cumulative and not (is_mixed and end is not None):
+            time = counting.so_far(when, times)
+            return Timing(time, None, None, when.written, closed=time == when.at)
+        if request.each and not (is_mixed and end is not None):
+            period = counting.each(request.each, when, times)
+        return Timing(when.at, end, period, when.written, closed=end is None)
+
+    known: dict[When | None, Timing] = {None: Timing()}
+    for row, when in enumerate(whens):
+        if when and when not in known:
+            try:
+                known[when] = timing(when)
+            except CellFault as fault:
+                times.sheet.fault(fault.code, fault.message, row, times.columns.start, fault.hint)
+                times.sheet.check()
+    return [known[when] for when in whens]
+
+
+def _check_spelling(
+    sheet: Sheet, used: set[int | None], axes: Mapping[str, Axis], clock: Clock, request: Request
+) -> None:
     """Extra columns are welcome, but a misspelt `cohort` or `weight` would quietly change the fit."""
+    known = [*_TEXT, *_NUMERIC, *(name + ending for name in time_names(clock) for ending in ("", "_end"))]
+    known += strata.header_names(key(name) for name in axes)
     absent = [name for name in known if name not in sheet.names]
-    for index, name in enumerate(sheet.names):
-        if index in used or name in known:
+    for index in unread.unread_columns(sheet, used | sheet.settled):
+        name = sheet.names[index]
+        if name in known or name in request.needed:
             continue
         if near := difflib.get_close_matches(name, absent, n=1, cutoff=0.8):
-            hint = f"did you mean `{near[0]}`? If not, give it a less similar name"
+            header = spelt(sheet.headers[index])
+            hint = (
+                f"did you mean `{near[0]}`? Say `column {header} as {near[0]}`, or else `ignoring {header}`"
+            )
             sheet.fault("E0405", "no such column is read", -1, index, hint)
 
 
-def _periods(
-    sheet: Sheet, clock: Clock, used: set[int | None], surveys: Sequence[object]
-) -> list[tuple[float | None, float | None]]:
-    """Each row's time and end. Adds the columns that it reads to `used`."""
-    name, start, end = "", None, None
-    for name in time_names(clock):
-        start = sheet.find(name, f"{name}_start", f"{name}_from", f"start_{name}")
-        end = sheet.find(f"{name}_end", f"{name}_to", f"end_{name}", "end")
-        if start not in used | {None}:
-            break
-        start = end = None
-    for other in time_names(clock) if end is None else ():
-        if sheet.find(f"{other}_end") is not None and sheet.find(other) is None:
-            raise sheet.missing(f"`{other}`, to go with `{other}_end`")
-    if start is None:
-        return [(None, None)] * sheet.size
-    used |= {start, end}
-    read = time_reader(sheet, sheet.texts(start) + sheet.texts(end), name, clock)
-    starts = sheet.parse(start, read)
-    ends = [None] * sheet.size if end is None else sheet.parse(end, read)
-    convert = to_clock(name, clock)
-    periods: list[tuple[float | None, float | None]] = []
-    for row, (first, last) in enumerate(zip(_closed(starts, surveys, inclusive=False), ends, strict=True)):
-        time = time_end = None
-        try:
-            if first:
-                time, stop = in_model_time(first, convert)
-                time_end = stop if stop > time else None
-            if last:
-                if time is None or time_end is not None or last.kind == "dashed":
-                    raise CellFault("E0411", "an end must be one time, beside one time for the start")
-                time_end = in_model_time(last, convert)[0]
-                if time_end < time:
-                    raise CellFault("E0411", "the period ends before it starts")
-        except CellFault as fault:
-            sheet.fault(fault.code, fault.message, row, end if last else start, fault.hint)
-        periods.append((time, time_end))
-    return periods
+def _check_labels(sheet: Sheet, ids: list[str], outcomes: list[str]) -> None:
+    column = sheet.find("outcome")
+    for row in range(sheet.size):
+        if column is not None and not outcomes[row]:
+            sheet.fault("E0406", "the cell has no outcome", row, column)
+        if ids[row].lower() in TOTALS:
+            sheet.fault("E0417", "this is a row of totals, not an observation", row, hint="remove it")
 
 
-def _closed(
-    ranges: Sequence[Range | None], surveys: Sequence[object], *, inclusive: bool
-) -> list[Range | None]:
-    """Where a dashed range ends depends only on the other rows of the same survey."""
-    together: dict[object, set[Range]] = {}
-    for each, survey in zip(ranges, surveys, strict=True):
-        if each:
-            together.setdefault(survey, set()).add(each)
-    closed = {survey: strata.close_ranges(group, inclusive=inclusive) for survey, group in together.items()}
-    return [closed[survey][each] if each else None for each, survey in zip(ranges, surveys, strict=True)]
-
-
-def _shares(
-    sheet: Sheet, axis: Axis, columns: AxisColumns, axes: Mapping[str, Axis], surveys: Sequence[object]
-) -> list[Shares]:
-    def only(index: int | None) -> tuple[float, ...]:
-        return tuple(float(i == index) for i in range(axis.size))
-
-    if not axis.edges:
-        labels = sheet.parse(columns.first, strata.label_reader(axis))
-        by_label = {label: None if label in (None, EVERY) else only(label) for label in set(labels)}
-        return [by_label[label] for label in labels]
-    bands = [other for other in axes.values() if other.parent == axis]
-    ranges = _closed(strata.read_ranges(sheet, axis, columns, bands), surveys, inclusive=True)
-    known: dict[Range | None, Shares] = {None: None}
-    for row, each in enumerate(ranges):
-        if each and each not in known:
-            if each.kind == "single":
-                share = only(axis.bin_at(each.low))
-            else:
-                with np.errstate(invalid="ignore"):  # An endless range holds all of an endless bin.
-                    share = tuple(np.nan_to_num(axis.share_between(each.low, each.high), nan=1.0).tolist())
-            if not any(share) and (each.kind == "single" or each.low < each.high):
-                extent = f"from {axis.edges[0]:g} to {axis.edges[-1]:g}"
-                message = f"{each} lies outside `{axis.name}`, which runs {extent}"
-                sheet.fault("E0410", message, row, columns.first)
-            known[each] = None if min(share) == 1 else share
-    return [known[each] for each in ranges]
-
-
-def _numbers(sheet: Sheet, used: set[int | None]) -> dict[str, list[float]]:
+def _numbers(sheet: Sheet, used: set[int | None], percent: bool) -> dict[str, list[float]]:
     numbers = {}
     for index, name in enumerate(sheet.names):
-        if not name or index in used:
+        if not name or (index in used and name not in _NUMERIC):
             continue
         if name in _NUMERIC:
             sheet.find(name)  # Refuses a second column of the same name.
-            column = sheet.numbers(index, optional=name != "value")
+            column = sheet.numbers(index, optional=True, percent=percent and name in _LIKE_THE_VALUE)
+            if index in used and name == "weight":
+                continue  # It holds the observed values.
             for row in np.flatnonzero(column < 0).tolist() if name in _NEVER_NEGATIVE else ():
                 sheet.fault("E0418", f"{column[row]:g} is negative", row, index)
             numbers[name] = column.tolist()
@@ -209,6 +229,55 @@ def _numbers(sheet: Sheet, used: set[int | None]) -> dict[str, list[float]]:
             # Notes may mix words and numbers. A likelihood that reads such a cell finds it missing.
             numbers[name] = sheet.numbers_where_possible(index).tolist()
     return numbers
+
+
+def _values(sheet: Sheet, measured: _Values, outcomes: list[str], percent: bool) -> list[float]:
+    """NaN where there is none. Among an outcome's percentages, a bare 12 has lost its sign."""
+    values = sheet.numbers(measured.column, optional=True, percent=percent).tolist()
+    cells = sheet.columns[measured.column]
+    in_percent = {outcome for outcome, cell in zip(outcomes, cells, strict=True) if "%" in cell}
+    for row, (outcome, cell) in enumerate(zip(outcomes, cells, strict=True)):
+        if outcome in in_percent and "%" not in cell and values[row] > 1 and not percent:
+            hint = f"write {cell}% or {values[row] / 100:g}"
+            sheet.fault("E0415", f"a proportion cannot be {cell}", row, measured.column, hint)
+    if measured.out_of is not None and (percent or in_percent or sheet.is_percent(measured.column)):
+        hint = f"for a percentage, name its sample size with `column {spelt(sheet.headers[measured.out_of])} as n`"
+        sheet.fault("E0415", "`out of` divides a count, and these are percentages", -1, measured.column, hint)
+    return values
+
+
+def _sizes(sheet: Sheet, column: int) -> list[float]:
+    sizes = sheet.numbers(column, optional=True)
+    for row in np.flatnonzero(sizes < 0).tolist():
+        sheet.fault("E0418", f"{sizes[row]:g} is negative", row, column)
+    return sizes.tolist()
+
+
+def _as_share(row: DataRow) -> DataRow:
+    """None out of none says nothing, and so is blank."""
+    size = row.cells.get("n", math.nan)
+    if size == 0 and row.value > 0:
+        raise error("E0418", f"{row.value:g} cannot be out of 0", row.span)
+    return replace(row, value=row.value / size if size else math.nan, cells=row.cells | {"events": row.value})
+
+
+def _summed(rows: list[DataRow], places: Sequence[Hashable]) -> list[DataRow]:
+    """A total is blank if any of its parts is. Cells that cannot be added are kept only if they agree."""
+    groups: dict[Hashable, list[DataRow]] = {}
+    for row, place in zip(rows, places, strict=True):
+        groups.setdefault(place, []).append(row)
+    totals = []
+    for first, *rest in groups.values():
+        cells = {}
+        for name, number in first.cells.items():
+            others = [row.cells.get(name, math.nan) for row in rest]
+            if name in _ADDITIVE and not math.isnan(sum(others)):
+                cells[name] = number + sum(others)
+            elif not rest or (name not in _LIKE_THE_VALUE and all(other == number for other in others)):
+                cells[name] = number
+        value = first.value + sum(row.value for row in rest)
+        totals.append(replace(first, value=value, cells=cells, interval=None if rest else first.interval))
+    return totals
 
 
 def _interval(sheet: Sheet, row: int, cells: dict[str, float]) -> tuple[float, float] | None:
@@ -222,25 +291,49 @@ def _interval(sheet: Sheet, row: int, cells: dict[str, float]) -> tuple[float, f
     return low, high
 
 
-def _check_percentages(sheet: Sheet, outcomes: list[str], values: list[float]) -> None:
-    """Among an outcome's percentages, a bare 12 has lost its sign."""
-    column = sheet.find("value")
-    cells = sheet.texts(column)
-    in_percent = {outcome for outcome, cell in zip(outcomes, cells, strict=True) if "%" in cell}
-    for row, (outcome, cell) in enumerate(zip(outcomes, cells, strict=True)):
-        if outcome in in_percent and "%" not in cell and values[row] > 1:
-            hint = f"write {cell}% or {values[row] / 100:g}"
-            sheet.fault("E0415", f"a proportion cannot be {cell}", row, column, hint)
-
-
-def _check_repeats(sheet: Sheet, rows: list[DataRow]) -> None:
+def _check_repeats(sheet: Sheet, ids: list[str]) -> None:
     """Two surveys may agree in everything, but then their `id`s or some other cell tell them apart."""
-    first: dict[object, int] = {}
-    for index, (row, cells) in enumerate(zip(rows, zip(*sheet.columns, strict=True), strict=True)):
-        if (earlier := first.setdefault(cells, index)) != index:
-            hint = "remove one or, if they are separate observations, give each its own `id`"
-            sheet.fault("E0417", f"this repeats row {sheet.lines[earlier]}", index, hint=hint)
-        elif (earlier := first.setdefault(row.id, index)) != index:
-            message = f"the id {shown(row.id)} is also in row {sheet.lines[earlier]}"
-            sheet.fault("E0417", message, index, sheet.find("id"))
+    for first, second, *_ in unread.ties(list(zip(*sheet.columns, strict=True))):
+        hint = "remove one or, if they are separate observations, give each its own `id`"
+        sheet.fault("E0417", f"this repeats row {sheet.lines[first]}", second, hint=hint)
     sheet.check()
+    for first, second, *_ in unread.ties([text or str(row + 1) for row, text in enumerate(ids)]):
+        message = f"the id {shown(ids[second] or ids[first])} is also in row {sheet.lines[first]}"
+        sheet.fault(
+            "E0417", message, second, sheet.find("id"), "if it does not name observations, say `ignoring id`"
+        )
+        sheet.check()
+
+
+def _check_unread(
+    sheet: Sheet,
+    used: set[int | None],
+    places: Sequence[Hashable],
+    times: Times | None,
+    read: list[Axis],
+    axes: Mapping[str, Axis],
+    summed: bool,
+) -> None:
+    columns, tied = unread.unread_columns(sheet, used), unread.ties(places)
+    absent = [axis for axis in axes.values() if axis not in read]
+    warned = unread.warn_of_topics(
+        sheet, columns, read=read, absent=absent, times=times, summed=summed, is_table=False
+    )
+    if summed:
+        unread.check_no_totals(sheet, columns, tied)
+        return
+    # A file that labels its observations may have a few of the same thing, from separate surveys.
+    is_labelled = sheet.find("id", "source") is not None
+    if is_labelled and (len(tied) < 2 or 4 * sum(map(len, tied)) < 3 * sheet.size):
+        return
+    column = unread.telling_apart(sheet, columns, tied)
+    if column is not None and column not in warned:
+        cells = sheet.columns[column]
+        first, second = next((rows[0], row) for rows in tied for row in rows if cells[row] != cells[rows[0]])
+        message = (
+            f"the column {shown(sheet.headers[column])} is not read, so rows {sheet.lines[first]} and "
+            f"{sheet.lines[second]} are taken as two observations of the same thing"
+        )
+        hint = unread.ways_to_choose(sheet, column, first)
+        hint += f". If they are, say `ignoring {spelt(sheet.headers[column])}`"
+        sheet.warn("W0426", message, second, hint)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,7 +18,7 @@ from hbvdsl.data.files import read_sheet
 from hbvdsl.data.limits import MAX_YAML_BYTES
 from hbvdsl.data.sheet import Row, Sheet
 from hbvdsl.data.text import read_text
-from hbvdsl.diagnostics import Span, error, suggest
+from hbvdsl.diagnostics import HbvWarning, Span, error, suggest
 
 _NAME_COLUMNS = ("parameter", "name", "param")
 
@@ -55,7 +56,14 @@ def read_parameters(path: Path, known: Sequence[str]) -> ParameterSets:
     if chain is not None and len(set(draws)) < len(draws):
         draws = [f"{own}.{label}" for own, label in zip(sheet.texts(chain), draws, strict=True)]
     _check_labels(sheet, draws)
+    _warn(sheet, [labelled[index][0] for index in matched.values()])
     return ParameterSets(draws, columns, ignored)
+
+
+def _warn(sheet: Sheet, read: list[int]) -> None:
+    sheet.warn_of_formulas(read)
+    for warning in sheet.warnings:
+        warnings.warn(HbvWarning(warning), stacklevel=3)
 
 
 def _from_list(sheet: Sheet, names: int, values: int, known: Sequence[str]) -> ParameterSets:
@@ -63,6 +71,7 @@ def _from_list(sheet: Sheet, names: int, values: int, known: Sequence[str]) -> P
     matched, ignored = _match(sheet, sheet.texts(names), range(sheet.size), known)
     numbers = sheet.numbers(values)
     sheet.check()
+    _warn(sheet, [values])
     return ParameterSets(["1"], {name: numbers[row : row + 1] for name, row in matched.items()}, ignored)
 
 

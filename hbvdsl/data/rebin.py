@@ -13,14 +13,17 @@ from hbvdsl.data.strata import Range, close_ranges
 from hbvdsl.ir.axes import Axis
 
 _TOLERANCE = 1e-6
+_AS_LAST_VALUES = (
+    "`{0}_to` is the first value past the range: if it is the last in it, add `column {0}_to as {0}_max`"
+)
 
 
 class RangeFault(Exception):
-    """A gap or an overlap, at the range in position `index`."""
+    """A gap or an overlap, at the range in position `index`. `side` is 1 for a contact matrix's columns."""
 
-    def __init__(self, code: str, message: str, index: int, hint: str = "") -> None:
+    def __init__(self, code: str, message: str, index: int, hint: str = "", side: int = 0) -> None:
         super().__init__(message)
-        self.code, self.message, self.index, self.hint = code, message, index, hint
+        self.code, self.message, self.index, self.hint, self.side = code, message, index, hint, side
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ def rebinning(
 ) -> Rebinning:
     """`written` is sorted."""
     singles = all(each.kind == "single" for each in written)
-    ranges = _tiled(
+    ranges = tiled(
         axis, written, last_holds=not (counts or elsewhere), points=linear and singles and not counts
     )
     lows, highs = np.array([each[:2] for each in ranges]).T
@@ -75,7 +78,7 @@ def rebinning(
     return Rebinning(weights, np.zeros(axis.size))
 
 
-def _tiled(axis: Axis, written: tuple[Range, ...], *, last_holds: bool, points: bool) -> list[Range]:
+def tiled(axis: Axis, written: tuple[Range, ...], *, last_holds: bool, points: bool) -> list[Range]:
     """Half-open ranges that follow one another."""
     if points:
         return list(written)
@@ -83,15 +86,31 @@ def _tiled(axis: Axis, written: tuple[Range, ...], *, last_holds: bool, points: 
         starts = [each.low for each in written]
         step = starts[-1] - starts[-2] if len(starts) > 1 else 1
         return [Range(*ends) for ends in pairwise([*starts, math.inf if last_holds else starts[-1] + step])]
+    if _is_abridged(written):
+        return [Range(*ends) for ends in pairwise([*(each.low for each in written), math.inf])]
     closed = close_ranges(written, top=axis.edges[-1])
     ranges = [Range(each.low, each.low + 1) if each.kind == "single" else closed[each] for each in written]
     for index, (before, after) in enumerate(pairwise(ranges), 1):
         if after.low < before.high - _TOLERANCE:
             message = f"{axis.base_name} {written[index]} overlaps {written[index - 1]}"
-            raise RangeFault("E0414", message, index, "remove any row of totals")
+            raise RangeFault("E0414", message, index, "leave out any row of totals with `where`")
         if after.low > before.high + _TOLERANCE:
             inclusive = after.low == before.high + 1 and written[index - 1].kind == "exact"
-            hint = f"`{axis.base_name}_to` is the first value past the range" if inclusive else ""
+            hint = _AS_LAST_VALUES.format(axis.base_name) if inclusive else ""
             message = f"no row covers {axis.base_name} {before.high:g} to {after.low:g}"
             raise RangeFault("E0413", message, index, hint)
     return ranges
+
+
+def _is_abridged(written: tuple[Range, ...]) -> bool:
+    """First ages such as 0, 1, 5 and 10, and then an open group. A gap among single years is still a gap."""
+    if len(written) < 3:
+        return False
+    first, *middle, last = written
+    if not (math.isinf(last.high) or (last.kind == "single" and len(written) > 3)):
+        return False
+    steps = np.diff([each.low for each in written])
+    are_starts = all(each.kind == "single" for each in middle) and (
+        first.kind == "single" or first.high == middle[0].low
+    )
+    return bool(are_starts and steps.min() > 0 and (steps[2:] != 1).all())

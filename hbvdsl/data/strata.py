@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterable
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,15 @@ EVERY = -1
 EVERYONE = frozenset(
     {"both", "both_sexes", "mixed", "all", "all_ages", "any", "total", "persons", "everyone"}
 )
-_SYNONYMS = (
+SEXES = (
     {"female", "females", "f", "woman", "women", "girls"},
     {"male", "males", "m", "man", "men", "boys"},
 )
+_RANGE_WORDS = ("group", "band", "range", "grp", "group_name", "cat", "category", "class", "years")
+# The two sides of a contact matrix. `cotactee` is how Prem and colleagues' file spells it.
+_CONTACTING = ("{}_contactor", "participant_{}", "{}_participant", "part_{}")
+_CONTACTED = ("{}_contactee", "{}_cotactee", "contact_{}", "{}_contact", "contact_{}_group", "cnt_{}")
+_ENDS = (("lower", "upper"), ("low", "high"), ("lo", "hi"), ("min", "max"), ("start", "end"))
 _N = r"(-?[0-9]{1,9}(?:[.,][0-9]{1,17})?)"
 _UNIT = re.compile(r"(?<=[0-9+]) ?(year|yr|y|month|mo|week|wk|day)s?\b(?: old)?")
 _UNITS = {"yr": "year", "y": "year", "mo": "month", "wk": "week"}
@@ -47,18 +52,29 @@ class Range(NamedTuple):
 
 
 class AxisColumns(NamedTuple):
-    """One column of labels or ranges, or else the two ends of a range."""
+    """One column of labels or ranges, or else the two ends of a range. A `dashed` end may be included."""
 
     first: int
     last: int | None = None
+    dashed: bool = False
+
+    @property
+    def used(self) -> set[int | None]:
+        return {self.first, self.last}
 
 
 def column_names(axis: Axis, parent: Axis | None = None) -> list[str]:
     """What the axis's column may be called. Bands may also be given in terms of their `parent`."""
     names = [axis.base_name] + ([parent.base_name] if parent else [])
-    names += [f"{name}_{word}" for name in names for word in ("group", "band", "range") if axis.edges]
+    stems = list(names)
+    names += [f"{name}_{word}" for name in stems for word in _RANGE_WORDS if axis.edges]
     names += ["gender"] if key(axis.base_name) == "sex" else []
-    return [f"other_{name}" for name in names] if "'" in axis.name else names
+    names += [f"{name}_{word}" for name in stems for word in ("name", "label")]
+    if "'" in axis.name:
+        return [f"other_{name}" for name in names] + [
+            form.format(name) for name in stems for form in _CONTACTED
+        ]
+    return names + [form.format(name) for name in stems for form in _CONTACTING if axis.edges]
 
 
 def header_names(names: Iterable[str]) -> list[str]:
@@ -67,17 +83,58 @@ def header_names(names: Iterable[str]) -> list[str]:
 
 def find_columns(sheet: Sheet, axis: Axis, names: list[str]) -> AxisColumns | None:
     for name in names:
+        if (only := sheet.find(name)) in sheet.renamed and only is not None:
+            return AxisColumns(only)
+    for name in names:
         if axis.edges:
             first = sheet.find(f"{name}_from", f"{name}_start", f"{name}_min")
             last = sheet.find(f"{name}_to")
             if first is not None and last is not None:
                 return AxisColumns(first, last)
+            if sheet.find(name) is None and (ends := _loose_ends(sheet, name)):
+                return ends
             if sheet.find(name) is None and (first is not None or last is not None):
                 other = f"`{name}_to` (the first value past the range)" if last is None else f"`{name}_from`"
-                raise sheet.missing(other)
+                raise sheet.missing(
+                    other,
+                    advice=f"name the one column of ranges or first values with `column NAME as {axis.base_name}`.",
+                )
         if (only := sheet.find(name)) is not None:
             return AxisColumns(only)
     return None
+
+
+def _loose_ends(sheet: Sheet, name: str) -> AxisColumns | None:
+    """Ends such as `age_lower` and `age_upper`, which sources use for both 15 to 19 and 15 to 20."""
+    first, last = (
+        sheet.find(*(form for word in words for form in (f"{name}_{word}", f"{word}_{name}")))
+        for words in ((*(low for low, _ in _ENDS), "from"), [high for _, high in _ENDS])
+    )
+    return None if first is None or last is None else AxisColumns(first, last, dashed=True)
+
+
+def header_as_cell(header: str, axis: Axis) -> str:
+    """`age0`, `age_5_9`, `Age 80 plus` and R's `X10.14`, as a cell would have them."""
+    stems = "|".join(re.escape(plain(each.base_name)) for each in (axis, axis.parent) if each)
+    found = re.fullmatch(rf"(x|(?:{stems}|age)[sd]?)[_ .]?([0-9<].*|under.*)", plain(header))
+    if not axis.edges or not found or header in axis.labels:
+        return header
+    text = re.sub(r"(?<=[0-9])[_.](?=[0-9])" if found[1] == "x" else r"(?<=[0-9])_(?=[0-9])", "-", found[2])
+    return re.sub(r"(?<=[0-9]) ?(?:p|over|\.)$", "+", text.replace("_", " "))
+
+
+def labels_among(headers: Mapping[int, str], axis: Axis) -> tuple[dict[int, Any], dict[int, CellFault]]:
+    """The headers that are labels or ranges, which a total is not, and those that have become dates."""
+    read = range_reader(axis) if axis.edges else label_reader(axis)
+    found, spoilt = {}, {}
+    for index, header in headers.items():
+        if not is_blank(header) and key(header) not in EVERYONE:
+            try:
+                found[index] = read(header_as_cell(header, axis))
+            except CellFault as fault:
+                if fault.code == "E0409":
+                    spoilt[index] = fault
+    return found, spoilt
 
 
 def label_reader(axis: Axis) -> Callable[[str], int]:
@@ -87,7 +144,7 @@ def label_reader(axis: Axis) -> Callable[[str], int]:
     for label, index in exact.items():
         loose.setdefault(key(label), []).append(index)
     if key(axis.base_name) != "compartment":
-        for words in _SYNONYMS:
+        for words in SEXES:
             if len(own := words & loose.keys()) == 1:
                 loose |= dict.fromkeys(words, loose[own.pop()])
 
@@ -103,7 +160,7 @@ def label_reader(axis: Axis) -> Callable[[str], int]:
         if is_blank(cell) or key(cell) in EVERYONE:
             return EVERY
         message = f"{shown(cell)} is not a label of `{axis.base_name}`"
-        raise CellFault("E0408", message, suggest(cell, axis.labels))
+        raise CellFault("E0408", message, f"{suggest(cell, axis.labels)} (`where` can leave other rows out)")
 
     return read
 
@@ -124,7 +181,7 @@ def range_reader(axis: Axis, bands: Iterable[Axis] = ()) -> Callable[[str], Rang
         if re.fullmatch(r"[34][0-9]{4}", cell) and axis.edges[-1] < 1000:
             message = f"{shown(cell)} looks like a spreadsheet's number for a date, made from a range"
             raise CellFault("E0409", message, _RETYPE)
-        return parse_range(cell, axis.edges[0], axis.unit, list(named))
+        return parse_range(header_as_cell(cell, axis), axis.edges[0], axis.unit, list(named))
 
     return read
 
@@ -139,7 +196,7 @@ def parse_range(cell: str, floor: float = 0, unit: str | None = None, labels: It
     scale = DAYS_IN[min(units)] / DAYS_IN.get(unit or "year", math.nan) if units else 1.0
     found = _bare_range(text, min(floor, 0)) if len(units) < 2 and scale > 0 else None
     if found is None:
-        hint = suggest(cell, labels) or "write 15-19, <1, 85+ or one number"
+        hint = f"{suggest(cell, labels) or 'write 15-19, <1, 85+ or one number'} (`where` can leave other rows out)"
         raise CellFault("E0410", f"{shown(cell)} is not a number or a range", hint)
     if found.high < found.low or (found.kind == "exact" and found.high == found.low):
         raise CellFault("E0410", f"the range {shown(cell)} ends before it starts")
@@ -195,6 +252,19 @@ def close_ranges(
     return closed
 
 
+def close_within(
+    ranges: Sequence[Range | None], surveys: Sequence[Hashable] | None, inclusive: bool
+) -> list[Range | None]:
+    """Where a dashed range ends depends only on the other rows of the same survey."""
+    pairs = list(zip(ranges, surveys or [None] * len(ranges), strict=True))
+    together: dict[Hashable, set[Range]] = {}
+    for each, survey in pairs:
+        if each:
+            together.setdefault(survey, set()).add(each)
+    closed = {survey: close_ranges(group, inclusive=inclusive) for survey, group in together.items()}
+    return [closed[survey][each] if each else None for each, survey in pairs]
+
+
 def read_ranges(sheet: Sheet, axis: Axis, columns: AxisColumns, bands: Iterable[Axis] = ()) -> list[Range]:
     """Each row's range. A faulty row is noted on the sheet, and gives the whole axis."""
     whole = Range(axis.edges[0], math.inf)
@@ -205,13 +275,16 @@ def read_ranges(sheet: Sheet, axis: Axis, columns: AxisColumns, bands: Iterable[
         endless = is_blank(cell) or key(cell) in ("inf", "+", "infinity", "∞")
         return math.inf if endless else sheet.number(cell)
 
+    def between(low: float, high: float) -> Range:
+        return Range(low, high, "dashed" if columns.dashed and math.isfinite(high) else "exact")
+
     lows = np.nan_to_num(sheet.numbers(columns.first, optional=True), nan=whole.low).tolist()
     highs = [math.inf if high is None else high for high in sheet.parse(columns.last, end)]
     pairs = list(zip(lows, highs, strict=True))
-    known = {pair: Range(*pair) for pair in set(pairs)}
+    known = {pair: between(*pair) for pair in set(pairs)}
     ranges = [known[pair] for pair in pairs]
     for row, found in enumerate(ranges):
-        if found.high <= found.low:
+        if found.high < found.low or (found.high == found.low and not columns.dashed):
             hint = "the end is the first value past the range, so one year from 5 is 5 to 6"
             sheet.fault("E0410", f"the range from {found} is empty", row, columns.last, hint)
     return ranges

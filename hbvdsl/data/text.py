@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import codecs
+import re
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 
-from hbvdsl.diagnostics import Span, error
+from hbvdsl.diagnostics import Diagnostic, Span, error
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
@@ -16,6 +18,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# What other code pages look like as Windows-1252: a word of accents alone, or a symbol or a capital inside one.
+_ACCENT = "[À-ÿŠŒŽšœžŸ]"
+_GARBLED = re.compile(
+    rf"[^\x00-\x7f\xa0–—…•]{{4}}|(?<![A-Za-z]){_ACCENT}{{3}}(?![A-Za-z])|"
+    r"[A-Za-z][‚ƒ„†‡ˆ‰‹˜›¡-¥§¨¯±³¸¹¼-¿][a-z]|[a-z][À-ÖØ-ÞŠŒŽŸ][a-z]"
+)
+_NAME_IT = 'name its encoding in the spec, as in `encoding "cp1251"`, or save it from that encoding as UTF-8'
+_DECODED_TWICE = re.compile("Ã[\xa1-\xbf]|â€[™œ“”]")
 
 
 def read_text(path: Path, *, limit: int, span: Span | None = None) -> str:
@@ -40,22 +50,35 @@ def read_bytes(path: Path, *, limit: int, span: Span | None = None) -> bytes:
     return content
 
 
-def decode(content: bytes, path: Path) -> str:
-    for encoding in _likely_encodings(content):
+def decode(content: bytes, path: Path, stated: str | None = None) -> str:
+    for encoding in (stated,) if stated else _likely_encodings(content):
         try:
             text = content.decode(encoding)
         except UnicodeError:
             continue
-        if encoding == "cp1252":
+        if encoding == "cp1252" and not stated:
             _check_not_mixed(content, path)
         if "\0" not in text:
             return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise error(
         "E0403",
-        "this is not text in UTF-8, UTF-16 or Windows-1252",
+        f"this is not text in {stated or 'UTF-8, UTF-16 or Windows-1252'}",
         Span(str(path)),
         "save it again as UTF-8",
     )
+
+
+def doubt_code_page(content: bytes, text: str, path: Path) -> Iterator[Diagnostic]:
+    """Nothing in a file names its code page, and any bytes make some text in Windows-1252."""
+    if text.isascii():
+        return
+    is_a_guess = "cp1252" in _likely_encodings(content) and len(
+        content.decode("utf-8", "ignore").encode()
+    ) < len(content)
+    if found := (_GARBLED if is_a_guess else _DECODED_TWICE).search(text):
+        message = f"the text `{found[0]}` looks garbled, as if it were saved in another code page or encoding"
+        span = Span(str(path), text.count("\n", 0, found.start()) + 1)
+        yield Diagnostic("W0429", message, span, _NAME_IT if is_a_guess else "download it again")
 
 
 def _check_not_mixed(content: bytes, path: Path) -> None:

@@ -1,145 +1,253 @@
-"""Reads times, periods and calendar dates, and puts them on the model's clock."""
+"""Puts each row's time or period on the model's clock."""
 
 from __future__ import annotations
 
-import datetime
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from functools import cached_property
+from typing import NamedTuple
 
-from hbvdsl.data.cells import CellFault, is_blank, plain, readings, shown
+from hbvdsl.data import where
+from hbvdsl.data.cells import CellFault, is_blank, key, plain, readings, shown, spelt
+from hbvdsl.data.dates import ISO_HINT, DateReader, Period, is_numbered_week, week_at
 from hbvdsl.data.sheet import Sheet
-from hbvdsl.data.strata import Range
+from hbvdsl.data.source import TIME_WORDS, Source, date_readers, waits
+from hbvdsl.data.strata import Range, close_within
+from hbvdsl.data.time_columns import (
+    WEEK_ENDING,
+    WEEK_STARTING,
+    TimeColumns,
+    find_times,
+    has_calendar,
+    near_year,
+    times_across,
+)
 from hbvdsl.ir.axes import DAYS_IN
 from hbvdsl.ir.program import Clock
 
-_MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBER = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n in (3, 4, len(name))}
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[,.]? ")
-_TIME_OF_DAY = re.compile(r"[ t]([0-9]{1,2}):([0-9]{2})(?::([0-9]{2})(?:\.[0-9]+)?)? ?([ap]m)?(?:z| utc)?$")
-_YEAR_LAST = re.compile(r"([0-9]{1,2})[-/.] ?([0-9]{1,2})[-/.] ?([0-9]{4}|[0-9]{2})")
 _PERIOD = re.compile(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?(?:-|to) ?([0-9]{1,9}(?:\.[0-9]{1,9})?)")
-_ISO_HINT = "write dates as year-month-day, such as 2020-03-25"
+_YEAR_AND_TWO_DIGITS = re.compile(r"([0-9]{4})-([0-9]{2})")
+_LONGEST_SHORT_PERIOD = 50
 
 
-def time_names(clock: Clock) -> list[str]:
-    """What the time column may be called, in order of preference."""
-    unit = [clock.unit, f"{clock.unit}s"] if clock.unit else []
-    return list(
-        dict.fromkeys(["time", *(["date"] if clock.start_date else []), *unit, "year", "date", "period"])
-    )
+class When(NamedTuple):
+    """`at` is the moment that a cell stands for, and `written` is its date or its number.
 
-
-def time_reader(sheet: Sheet, cells: Iterable[str], name: str, clock: Clock) -> Callable[[str], Range | None]:
-    """Reads the `cells` of a column called `name`. A period comes back dashed, and numbers are as written.
-
-    `to_clock` then puts the result in model time.
+    A period of the `unit` "interval" has its ends stated. A week, a month or a quarter is only named, so it
+    is a period for a count, and otherwise the moment `at`.
     """
-    orders = _day_orders(cells)
 
-    def read(cell: str) -> Range | None:
-        text = plain(cell)
-        if is_blank(cell):
-            return None
-        if name == "date" and re.fullmatch(r"[12][0-9]{7}", text):
-            text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
-        if readings(text):
-            if name == "date" and (clock.start_date or not 1000 <= sheet.number(cell) < 3000):
-                raise CellFault("E0411", f"{shown(cell)} is a number, not a date", _ISO_HINT)
-            return Range(sheet.number(cell), sheet.number(cell), "single")
-        month = re.fullmatch(r"[0-9]{4}-(0[1-9]|1[0-2])", text) and name not in ("year", "period")
-        if (period := _PERIOD.fullmatch(text)) and not month:
-            low, high = float(period[1]), float(period[2])
-            if len(period[1]) == 4 and len(period[2]) == 2:
-                high += low // 100 * 100 + (100 if high < low % 100 else 0)
-            if high < low:
-                raise CellFault("E0411", f"the period {shown(cell)} ends before it starts")
-            return Range(low, high, "dashed")
-        moment = _on_clock(_parse_date(cell, text, orders, clock), cell, clock)
-        return Range(moment, moment, "exact")
-
-    return read
+    at: float
+    written: datetime | float
+    unit: str | None = None
+    start: float = 0.0
+    end: float = 0.0
 
 
-def to_clock(name: str, clock: Clock) -> Callable[[float], float]:
-    """Converts a number from a column called `name` to model time."""
-    if name != "year" or (clock.start_date is None and clock.unit in (None, "year")):
-        return lambda number: number
-
-    def convert(year: float) -> float:
-        if not 1000 <= year < 9999:
-            return year * DAYS_IN["year"] / DAYS_IN[clock.unit or "day"]
-        first, following = (datetime.datetime(int(year) + n, 1, 1) for n in (0, 1))
-        return _on_clock(first + (following - first) * (year % 1), f"{year:g}", clock)
-
-    return convert
-
-
-def _on_clock(moment: datetime.datetime, cell: str, clock: Clock) -> float:
+def on_clock(moment: datetime, cell: str, clock: Clock) -> float:
     if clock.start_date:
-        elapsed = moment - datetime.datetime.combine(clock.start_date, datetime.time())
-        return clock.start + elapsed / datetime.timedelta(days=DAYS_IN[clock.unit or "day"])
-    if clock.unit in (None, "year") and clock.start >= 1000 and moment.year < 9999:
-        first, following = (datetime.datetime(moment.year + n, 1, 1) for n in (0, 1))
+        elapsed = moment - datetime.combine(clock.start_date, time())
+        return clock.start + elapsed / timedelta(days=DAYS_IN[clock.unit or "day"])
+    if has_calendar(clock) and moment.year < 9999:
+        first, following = (datetime(moment.year + n, 1, 1) for n in (0, 1))
         return moment.year + (moment - first) / (following - first)
     message = f"{shown(cell)} is on the calendar, but the spec's time does not start at a date"
-    raise CellFault(
-        "E0411", message, "start the spec's `time` at a date, or give a `time` column in its unit"
-    )
+    raise CellFault("E0411", message, 'give the date of its first time, as in `starting "2020-01-01"`')
 
 
-def _day_orders(cells: Iterable[str]) -> set[str]:
-    """Which of day and month comes first, by those dates that can be read in one way only."""
-    orders = set()
-    for cell in set(cells):
-        if date := _YEAR_LAST.fullmatch(_TIME_OF_DAY.sub("", _WEEKDAY.sub("", plain(cell)))):
-            orders |= {"day"} if int(date[1]) > 12 else {"month"} if int(date[2]) > 12 else set()
-    return orders
+@dataclass
+class Times:
+    """A sheet's times. `values` is the column that they head, if they ran across the header."""
 
+    sheet: Sheet
+    columns: TimeColumns
+    clock: Clock
+    dates: DateReader
+    values: int | None = None
 
-def _parse_date(cell: str, text: str, orders: set[str], clock: Clock) -> datetime.datetime:
-    hour = minute = second = 0
-    text = _WEEKDAY.sub("", text)
-    if time := _TIME_OF_DAY.search(text):
-        hour, minute, second = (int(part or 0) for part in time.groups()[:3])
-        hour = hour % 12 + 12 * (time[4] == "pm") if time[4] else hour
-        text = text[: time.start()]
-    parts = re.findall(r"[0-9]+|[^\W\d]+", re.sub(r"(?<=[0-9])(?:st|nd|rd|th)\b| of\b", "", text))
-    months = [_MONTH_NUMBER[part] for part in parts if part in _MONTH_NUMBER]
-    digits = [part for part in parts if part.isascii() and part.isdigit() and len(part) <= 4]
-    date: tuple[str, int, int] | None = None
-    if len(months) + len(digits) != len(parts):
-        pass
-    elif numeric := _YEAR_LAST.fullmatch(text):
-        day, month = int(numeric[1]), int(numeric[2])
-        if len(orders) != 1 and day != month and max(day, month) <= 12:
-            raise CellFault("E0412", f"the day and month of {shown(cell)} could swap", _ISO_HINT)
-        if len(orders) > 1:
-            raise CellFault(
-                "E0412", "the column has dates with the day first and with the month first", _ISO_HINT
+    @property
+    def used(self) -> set[int | None]:
+        return {self.columns.start, self.columns.end, *self.columns.parts}
+
+    @cached_property
+    def are_whole_years(self) -> bool:
+        cells = set(self.sheet.columns[self.columns.start])
+        return all(is_blank(cell) or re.fullmatch("[12][0-9]{3}", cell) for cell in cells)
+
+    def header_for(self, when: When) -> str:
+        """What `where` calls the column."""
+        header = self.sheet.headers[self.columns.start]
+        if header and not self.columns.parts:
+            return spelt(header)
+        return "date" if isinstance(when.written, datetime) else "year"
+
+    def in_model_time(self, number: float) -> float:
+        clock = self.clock
+        if self.columns.name != "year" or (clock.start_date is None and clock.unit in (None, "year")):
+            return number
+        if not 1000 <= number < 9999:
+            return number * DAYS_IN["year"] / DAYS_IN[clock.unit or "day"]
+        first, following = (datetime(int(number) + n, 1, 1) for n in (0, 1))
+        return on_clock(first + (following - first) * (number % 1), f"{number:g}", clock)
+
+    def read(self, surveys: Sequence[Hashable] | None = None) -> list[When | None]:
+        """Where `1950-1954` ends depends on the other rows of its survey."""
+        sheet, (_, start, end, _) = self.sheet, self.columns
+        months = self._are_months()
+        firsts = sheet.parse(start, lambda cell: self._cell(cell, months))
+        lasts = (
+            [None] * sheet.size if end is None else sheet.parse(end, lambda cell: self._cell(cell, months))
+        )
+        ranges = close_within([each if isinstance(each, Range) else None for each in firsts], surveys, False)
+        known: dict[Hashable, When | None] = {}
+        pairs = [(closed or first, last) for closed, first, last in zip(ranges, firsts, lasts, strict=True)]
+        for row, (first, last) in enumerate(pairs):
+            if (first, last) not in known:
+                try:
+                    known[first, last] = self._when(first, last, sheet.columns[start][row])
+                except CellFault as fault:
+                    known[first, last] = None
+                    sheet.fault(fault.code, fault.message, row, end if last else start, fault.hint)
+        self._warn_of_doubts(firsts)
+        return [known[pair] for pair in pairs]
+
+    def _when(self, first: Range | Period | None, last: Range | Period | None, cell: str) -> When | None:
+        when = self._placed(first, cell) if first else None
+        if last is None:
+            return when
+        end = self._placed(last, cell)
+        if when is None or "interval" in (when.unit, end.unit):
+            raise CellFault("E0411", "an end must be one time, beside one time for the start")
+        if end.at < when.at:
+            raise CellFault("E0411", "the period ends before it starts")
+        return When(when.at, when.written, "interval", when.at, end.at)
+
+    def _placed(self, found: Range | Period, cell: str) -> When:
+        if isinstance(found, Range):
+            start, end = self.in_model_time(found.low), self.in_model_time(found.high)
+            return When(start, found.low, "interval", start, end) if end > start else When(start, found.low)
+        at = on_clock(found.stamp, cell, self.clock)
+        if not (found.start and found.end):
+            return When(at, found.stamp)
+        return When(
+            at, found.stamp, found.unit, *(on_clock(x, cell, self.clock) for x in (found.start, found.end))
+        )
+
+    def _cell(self, cell: str, are_months: bool) -> Range | Period | None:
+        text, name, clock = plain(cell), self.columns.name, self.clock
+        if is_blank(cell):
+            return None
+        if readings(text):
+            number = self.sheet.number(cell)
+            is_code = re.fullmatch(r"[12][0-9]{3}[0-5][0-9](?:[0-3][0-9])?", text)
+            if is_code and (name == "date" or (has_calendar(clock) and number > clock.end)):
+                return self._period(cell)
+            if name == "date" and (clock.start_date or not 1000 <= number < 3000):
+                raise CellFault("E0411", f"{shown(cell)} is a number, not a date", ISO_HINT)
+            if name not in ("time", "year", "date", "period", clock.unit, f"{clock.unit}s"):
+                raise CellFault("E0411", f"{shown(cell)} is a number, not a date or a period", ISO_HINT)
+            return Range(number, number, "single")
+        period = _PERIOD.fullmatch(text)
+        is_named = (
+            self.dates.of_weeks
+            and is_numbered_week(text)
+            or are_months
+            and _YEAR_AND_TWO_DIGITS.fullmatch(text)
+        )
+        if not period or is_named or (self.dates.season_start and self.dates.is_season(text)):
+            return self._period(cell)
+        low, high = float(period[1]), float(period[2])
+        if len(period[1]) == 4 and len(period[2]) == 2:
+            high += low // 100 * 100 + (100 if high < low % 100 else 0)
+        if high < low:
+            raise CellFault("E0411", f"the period {shown(cell)} ends before it starts")
+        return Range(low, high, "dashed")
+
+    def _period(self, cell: str) -> Period:
+        found = self.dates(cell)
+        if found.unit == "date" and self.columns.name in (*WEEK_ENDING, *WEEK_STARTING):
+            return week_at(found.stamp, ending=self.columns.name in WEEK_ENDING)
+        return found
+
+    def _are_months(self) -> bool:
+        """Whether `2000-04` is April 2000, and not the years 2000 to 2004."""
+        cells = {
+            plain(cell)
+            for column in self.columns[1:3]
+            if isinstance(column, int)
+            for cell in self.sheet.whole[column]
+        }
+        pairs = {(int(m[1]), int(m[2])) for cell in cells if (m := _YEAR_AND_TWO_DIGITS.fullmatch(cell))}
+        if any((year, number + 1) in pairs for year, number in pairs if number <= 12):
+            return True
+        if self.columns.name not in ("year", "period"):
+            return any(1 <= number <= 12 for _, number in pairs)
+        return all(1 <= number <= 12 for _, number in pairs) and any(
+            not 0 < (number - year) % 100 <= _LONGEST_SHORT_PERIOD for year, number in pairs
+        )
+
+    def _warn_of_doubts(self, found: list[Range | Period | None]) -> None:
+        sheet, (name, column, _, _), clock = self.sheet, self.columns, self.clock
+        cells, header = sheet.columns[column], sheet.headers[column]
+        if self.dates.of_weeks and not self.dates.numbering and any(map(is_numbered_week, cells)):
+            message = (
+                f"the weeks in {shown(header)} are read as ISO weeks, from Monday, but may be MMWR weeks"
             )
-        date = (numeric[3], day, month) if orders == {"month"} else (numeric[3], month, day)
-    elif not months and len(digits) in (2, 3) and len(digits[0]) == 4:
-        date = digits[0], int(digits[1]), int(digits[2]) if len(digits) == 3 else 1
-    elif len(months) == 1 and len(digits) == 2:
-        year, other = digits if len(digits[0]) == 4 else digits[::-1]
-        date = year, months[0], int(other)
-    elif len(months) == 1 and len(digits) == 1 and len(digits[0]) == 4:
-        date = digits[0], months[0], 1
-    if date is None or len(date[0]) not in (2, 4):
-        raise CellFault("E0411", f"{shown(cell)} is not a time, a period or a date", _ISO_HINT)
-    full_year = int(date[0])
-    if len(date[0]) == 2:
-        if clock.start_date is None:
-            raise CellFault("E0412", f"{shown(cell)} does not say which century", _ISO_HINT)
-        full_year += 100 * round((clock.start_date.year + 25 - full_year) / 100)
-    try:
-        return datetime.datetime(full_year, date[1], date[2], hour, minute, second)
-    except ValueError:
-        raise CellFault("E0411", f"{shown(cell)} is not on the calendar", _ISO_HINT) from None
+            sheet.warn("W0425", message, -1, "say which with `ISO weeks` or `MMWR weeks`")
+        ranges = {cell: each for cell, each in zip(cells, found, strict=True) if isinstance(each, Range)}
+        if ranges and all(
+            each.high == each.low + 1 and _YEAR_AND_TWO_DIGITS.fullmatch(plain(cell))
+            for cell, each in ranges.items()
+        ):
+            message = (
+                f"{shown(next(iter(ranges)))} is read from 1 January, but may be a season or a financial year"
+            )
+            sheet.warn(
+                "W0425", message, 0, "name its first month, as in `seasons from July` or `from January`"
+            )
+        are_years = ranges and all(
+            1900 <= each.low <= 2100 and each.low.is_integer() for each in ranges.values()
+        )
+        if are_years and name in ("time", "period") and clock.start_date and clock.start < 1000:
+            message = (
+                f"the numbers in {shown(header)} are read as {clock.unit}s, but look like calendar years"
+            )
+            hint = (
+                f"say which with `column {spelt(header)} as year` or `column {spelt(header)} as {clock.unit}`"
+            )
+            sheet.warn("W0425", message, -1, hint)
 
 
-def in_model_time(written: Range, convert: Callable[[float], float]) -> tuple[float, float]:
-    """The start and end of a time or a closed period. A date is in model time already."""
-    if written.kind == "exact" and written.low == written.high:
-        return written.low, written.high
-    return convert(written.low), convert(written.high)
+def open_times(
+    sheet: Sheet,
+    source: Source,
+    clock: Clock | None,
+    used: Collection[int | None],
+    *,
+    with_ends: bool = False,
+    may_be_wide: bool = True,
+) -> tuple[Sheet, Times | None]:
+    """The rows that `where` chooses, with one time on each. With no clock, times are not read."""
+    tests = [test for test in source.tests if waits(sheet, test)]
+    columns = find_times(sheet, clock, used, with_ends=with_ends) if clock else None
+    values = None
+    if clock and not columns and may_be_wide and (across := times_across(sheet, used, clock)):
+        sheet, at, values = sheet.melted(across)
+        are_years = all(re.match(r"[12][0-9]{3}(?![0-9])", text) for text in across.values())
+        columns = TimeColumns("year" if are_years else "period", at)
+        sheet.aliases["value"] = values
+    reader = date_readers(sheet, source, near_year(clock) if clock else 2000)
+    if not (clock and columns):
+        return where.chosen(sheet, tests, reader), None
+    headers = " ".join(key(sheet.headers[column]) for column in (columns.start, *columns.parts))
+    dates = reader(
+        columns.start,
+        columns.end,
+        of_weeks="week" in columns.name or bool(source.numbering),
+        numbering="MMWR" if "mmwr" in headers else "ISO" if "iso" in headers else None,
+    )
+    sheet.aliases |= dict.fromkeys(TIME_WORDS, columns.start)
+    sheet = where.chosen(sheet, tests, lambda column: dates if column == columns.start else reader(column))
+    return sheet, Times(sheet, columns, clock, dates, values)

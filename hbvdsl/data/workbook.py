@@ -9,7 +9,7 @@ import warnings
 import zipfile
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hbvdsl.data.limits import MAX_BYTES, MAX_COLUMNS, check_size
 from hbvdsl.diagnostics import HbvError, Span, error
@@ -17,12 +17,21 @@ from hbvdsl.diagnostics import HbvError, Span, error
 _UNCALCULATED = re.compile(
     rb'<c r="([A-Z]+[0-9]+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
 )
+_STORED_ZERO = re.compile(rb'<c r="([A-Z]+[0-9]+)"[^<>]*><f[^<>]*>[^<]*</f><v>0</v></c>')
 _MERGED = re.compile(rb'<mergeCell ref="([A-Z]+[0-9]+:[A-Z]+[0-9]+)"')
 
 
-def read_workbook(content: bytes, path: Path) -> dict[str, list[list[str]]]:
-    """The rows of each visible sheet, by its title."""
+class Worksheet(NamedTuple):
+    """`uncalculated` has the line and the column, from 0, of each formula whose 0 may be a placeholder."""
+
+    rows: list[list[str]]
+    uncalculated: set[tuple[int, int]]
+
+
+def read_workbook(content: bytes, path: Path) -> dict[str, Worksheet]:
+    """Each visible sheet, by its title."""
     import openpyxl
+    from openpyxl.utils import coordinate_to_tuple
 
     place = Span(str(path))
     try:
@@ -31,11 +40,16 @@ def read_workbook(content: bytes, path: Path) -> dict[str, list[list[str]]]:
                 raise error("E0402", f"unpacked, this is larger than the limit of {MAX_BYTES:,} bytes", place)
             warnings.simplefilter("ignore")  # They are about styles and extensions, which are not read.
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            return {
-                sheet.title: _rows(sheet, archive.read(sheet._worksheet_path), path)
-                for sheet in book.worksheets
-                if sheet.sheet_state == "visible"
-            }
+            # A program that cannot calculate, such as XlsxWriter, stores 0 and asks the next reader to.
+            is_stale = "xl/workbook.xml" in archive.namelist() and bool(
+                re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
+            )
+            sheets = {}
+            for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
+                xml = archive.read(sheet._worksheet_path)
+                zeros = [coordinate_to_tuple(cell.decode()) for cell in _STORED_ZERO.findall(xml) if is_stale]
+                sheets[sheet.title] = Worksheet(_rows(sheet, xml, path), {(r, c - 1) for r, c in zeros})
+            return sheets
     except HbvError:
         raise
     except (
@@ -52,7 +66,12 @@ def _rows(sheet: Any, xml: bytes, path: Path) -> list[list[str]]:
     check_size(path, rows=xml.count(b"<row "))
     if formula := _UNCALCULATED.search(xml):
         message = f"the formula in cell {formula[1].decode()} has never been calculated"
-        raise error("E0403", message, Span(str(path)), "open the workbook in a spreadsheet and save it")
+        raise error(
+            "E0403",
+            message,
+            Span(str(path)),
+            "open the workbook in a spreadsheet, recalculate it, and save it",
+        )
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
     rows: list[list[str]] = []
     cells = 0

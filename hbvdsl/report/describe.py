@@ -18,6 +18,10 @@ def overview(program: Program) -> dict[str, str]:
     states = sum(math.prod(shape_of(each.axes)) for each in compartments.values())
     fitted = sum(p.prior is not None for p in program.parameters.values())
     outcomes = {row.outcome for row in program.observations}
+    data = f"{_counted(len(program.observations), 'row')} of {_counted(len(outcomes), 'outcome')}"
+    data += f", and {_counted(program.blank_observations, 'blank')} skipped" * bool(
+        program.blank_observations
+    )
     lines = {
         "time": f"{clock.start:g} to {clock.end:g}"
         + (f" {clock.unit}s" if clock.unit else "")
@@ -30,8 +34,7 @@ def overview(program: Program) -> dict[str, str]:
         "parameters": f"{len(program.parameters)}, {fitted} with a prior" * bool(program.parameters),
         "outputs": _listed(program.outputs),
         "cohorts": _listed(program.cohorts),
-        "data": f"{_counted(len(program.observations), 'row')} of {_counted(len(outcomes), 'outcome')}"
-        * bool(outcomes),
+        "data": data * bool(outcomes),
         "scenarios": _listed(program.scenarios),
     }
     return {heading: line for heading, line in lines.items() if line}

@@ -77,8 +77,8 @@ def test_tables(table, save, content, options):
 def test_observations_and_parameters(save, content, clock):
     path = save(content)
     with suppress(HbvError):
-        rows = read_observations(path, axes={"sex": SEX, "age": AGE}, clock=clock, span=Span("m"))
-        assert np.isfinite([[row.value, row.time or 0, row.time_end or 0] for row in rows]).all()
+        rows = read_observations(path, axes={"sex": SEX, "age": AGE}, clock=clock, span=Span("m")).rows
+        assert np.isfinite([[row.value, row.timing.time or 0, row.timing.end or 0] for row in rows]).all()
     with suppress(HbvError):
         sets = read_parameters(path, ["beta"])
         assert np.isfinite(sets.values["beta"]).sum() == len(sets.draws)

@@ -117,7 +117,9 @@ def test_people_beyond_the_axis_are_not_dropped_in_silence(write, diagnose):
 )
 def test_only_running_totals_are_expected_not_to_fall(outcome, write, diagnose):
     write("time,value\n1,9\n2,4\n3,1\n", "rows.csv")
-    spec = write(HEAD + f'flow f: S -> I at 1\noutput o = {outcome}\nobserve "rows.csv" {{ o ~ Normal(1) }}')
+    spec = write(
+        HEAD + f'flow f: S -> I at 1\noutput o = {outcome}\nobserve "rows.csv" cumulative {{ o ~ Normal(1) }}'
+    )
     assert {each.code for each in diagnose(spec)} == {"W0501"}
 
 

@@ -1,0 +1,179 @@
+"""Finds where a file keeps its times, and gathers them in one column."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+from hbvdsl.data.cells import CellFault, is_blank, plain, readings, squeezed
+from hbvdsl.data.dates import MONTH_NUMBER, DateReader
+from hbvdsl.data.sheet import Sheet
+from hbvdsl.ir.program import Clock
+
+WEEK_ENDING = ("week_ending", "week_ending_date", "week_ended", "week_end", "week_end_date")
+WEEK_STARTING = (
+    "week_commencing",
+    "week_beginning",
+    "week_starting",
+    "week_start",
+    "week_start_date",
+    "week_of",
+)
+_YEAR_WEEKS = ("year_week", "iso_year_week", "yearweek_iso")
+_YEARS = ("year", "iso_year", "mmwr_year", "epi_year")
+_WEEKS = ("week", "iso_week", "mmwr_week", "epi_week", "week_number", "week_no")
+# These count only if their cells are on the calendar: `week` 5 alone could be the fifth of any year, or of a run.
+_OTHERS = (
+    "period_id",
+    "time_period",
+    "period_name",
+    "year_month",
+    "season",
+    "quarter",
+    "month",
+    *_WEEKS,
+    "day",
+)
+_YEAR_HEADER = re.compile(
+    r"(?:x|y|yr|year)?[ _]?([12][0-9]{3}(?:\.[0-9]+| ?(?:-|to) ?[0-9]{2,4})?)(?: \[yr[0-9]+\])?"
+)
+
+
+class TimeColumns(NamedTuple):
+    """`name` is what the column is read as, and `parts` are those that it was made from."""
+
+    name: str
+    start: int
+    end: int | None = None
+    parts: tuple[int, ...] = ()
+
+
+def has_calendar(clock: Clock) -> bool:
+    return clock.start_date is not None or (clock.unit in (None, "year") and clock.start >= 1000)
+
+
+def near_year(clock: Clock) -> int | None:
+    """The middle of the century in which a two-digit year is looked for."""
+    if clock.start_date:
+        return clock.start_date.year + 25
+    return (
+        int(clock.start + clock.end) // 2 if has_calendar(clock) and clock.end - clock.start <= 50 else None
+    )
+
+
+def time_names(clock: Clock) -> list[str]:
+    """What the time column is usually called, in order of preference."""
+    unit = [clock.unit, f"{clock.unit}s"] if clock.unit else []
+    return list(
+        dict.fromkeys(["time", *(["date"] if clock.start_date else []), *unit, "year", "date", "period"])
+    )
+
+
+def every_time_name(clock: Clock) -> list[str]:
+    return [*time_names(clock), *WEEK_ENDING, *WEEK_STARTING, *_YEAR_WEEKS, *_YEARS, *_OTHERS]
+
+
+def find_times(
+    sheet: Sheet, clock: Clock, used: Collection[int | None], *, with_ends: bool
+) -> TimeColumns | None:
+    """Adds a column to the sheet if the time is spread over several."""
+
+    def free(*names: str) -> int | None:
+        return next((at for name in names if (at := sheet.find(name)) is not None and at not in used), None)
+
+    def usual(name: str) -> TimeColumns | None:
+        start = free(name, *([f"{name}_start", f"{name}_from", f"start_{name}"] if with_ends else []))
+        end = free(f"{name}_end", f"{name}_to", f"end_{name}", "end") if with_ends else None
+        return None if start is None else TimeColumns(name, start, end)
+
+    def on_calendar(*names: str) -> TimeColumns | None:
+        found = (TimeColumns(name, at) for name in names if (at := free(name)) is not None)
+        return next((each for each in found if is_on_calendar(sheet.columns[each.start])), None)
+
+    plain_ones = [found for name in time_names(clock) if (found := usual(name))]
+    weekly = on_calendar(*WEEK_STARTING, *WEEK_ENDING, *_YEAR_WEEKS) if has_calendar(clock) else None
+    for found in [*plain_ones, *([weekly] if weekly else [])]:
+        if found.start in sheet.renamed and found.name != "year":
+            return weekly if weekly and weekly.start == found.start and found.end is None else found
+    first = plain_ones[0] if plain_ones else None
+    if first and (first.name in ("time", "date") or first.end is not None or not has_calendar(clock)):
+        return first
+    year = free(*_YEARS)
+    spread = _gathered(sheet, year, free("month"), free("day"), free(*_WEEKS), free("quarter"))
+    dated = [name for at, name in enumerate(sheet.names) if at not in used and "date" in squeezed(name)]
+    lone_date = (
+        dated
+        if len(dated) == 1 and re.search(r"^date|[_a-z]date$", dated[0]) and "update" not in dated[0]
+        else []
+    )
+    return weekly or spread or first or on_calendar(*_OTHERS, *lone_date)
+
+
+def is_on_calendar(cells: tuple[str, ...]) -> bool:
+    filled = [cell for cell in cells[:200] if not is_blank(cell)]
+    dated = [
+        c
+        for c in filled
+        if re.fullmatch(r"[12][0-9]{5,7}", c) or (re.search("[0-9]{2}", c) and not readings(c))
+    ]
+    return 2 * len(dated) > len(filled)
+
+
+def _gathered(
+    sheet: Sheet, year: int | None, month: int | None, day: int | None, week: int | None, quarter: int | None
+) -> TimeColumns | None:
+    """One column from a year's and a month's (with or without a day's), a week's or a quarter's."""
+
+    def numbers(column: int | None, pattern: str, most: int) -> list[str] | None:
+        if column is None:
+            return None
+        found = {}
+        for cell in set(sheet.columns[column]):
+            match = re.fullmatch(rf"{pattern} ?([0-9]{{1,4}})(?:\.0)?", plain(cell))
+            number = int(match[1]) if match else MONTH_NUMBER.get(plain(cell), 0) * (most == 12)
+            found[cell] = f"{number:02}" if 1 <= number <= most else "" if is_blank(cell) else "?"
+        cells = [found[cell] for cell in sheet.columns[column]]
+        # A running count of weeks or days goes past the calendar's. A stray note is reported at its row.
+        is_running = any(readings(cell) and text == "?" for cell, text in found.items())
+        return None if is_running or 2 * cells.count("?") >= len(cells) or not any(cells) else cells
+
+    years = numbers(year, "", 2999)
+    if year is None or years is None or any(len(each) < 4 for each in years if each.isdigit()):
+        return None
+    months, days = numbers(month, "m?", 12), numbers(day, "", 31)
+    weeks, quarters = numbers(week, "(?:w|week)?", 53), numbers(quarter, "q?", 4)
+    forms = (
+        ("date", "{}-{}-{}", (month, day), (months, days)),
+        ("year_week", "{}-{}", (week,), (weeks,)),
+        ("month", "{}M{}", (month,), (months,)),
+        ("quarter", "{}Q{}", (quarter,), (quarters,)),
+    )
+    if not (usable := [each for each in forms if all(each[3])]):
+        return None
+    name, form, parts, rest = usable[0]
+    cells = zip(years, *filter(None, rest), strict=True)
+    columns = (year, *(part for part in parts if part is not None))
+    header = " and ".join(sheet.headers[column] for column in columns)
+    texts = [form.format(*(part or "?" for part in row)) if any(row) else "" for row in cells]
+    return TimeColumns(name, sheet.add_column(header, texts), None, columns)
+
+
+def times_across(sheet: Sheet, used: Collection[int | None], clock: Clock) -> dict[int, str]:
+    """The columns whose headers are years, dates or periods, with each as a cell would have it."""
+    texts = {}
+    for index, header in enumerate(sheet.labels):
+        text = plain(header)
+        if index in used or not re.search(r"^x?[0-9]|[0-9]{4}", text):
+            continue
+        year = _YEAR_HEADER.fullmatch(text)
+        texts[index] = year[1] if year else text.removeprefix("x") if re.match("x[0-9]+[.]", text) else header
+    read = DateReader(texts.values(), near_year=near_year(clock) or 2000)
+
+    def is_time(text: str) -> bool:
+        try:
+            return text[0].isdigit() or bool(read(text))
+        except CellFault as fault:
+            return fault.code == "E0412"
+
+    return {index: text for index, text in texts.items() if is_time(text)}
