@@ -13,6 +13,7 @@ from hbvdsl.cli.demography import demography
 from hbvdsl.data.demography import write_demography
 from hbvdsl.data.demography.contacts import rebin_contacts
 from hbvdsl.data.demography.country import Schedule
+from hbvdsl.data.demography.downloads import load_countries
 from hbvdsl.data.demography.life_table import life_expectancy
 from hbvdsl.ir.axes import Axis
 
@@ -108,6 +109,20 @@ def test_a_variant_follows_the_estimates(wpp, tmp_path):
     assert [rates[1970], rates[1971]] == pytest.approx([FERTILITY, 1.1 * FERTILITY], rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("variant", "year"),
+    [("Momentum", 1970), ("No change", 1970), ("Constant mortality", 1970), ("Zero migration", 1990)],
+)
+def test_mortality_follows_the_variants_definition(wpp, variant, year):
+    for file in wpp.glob("*.gz"):
+        file.write_bytes(gzip.compress(gzip.decompress(file.read_bytes()).replace(b"High", variant.encode())))
+    later = next(wpp.glob("*1971-1990*"))
+    later.write_text(later.read_text("utf-8").replace(str(DEATH), str(DEATH / 2)), "utf-8")
+    (country,), _ = load_countries(["Namibia"], [wpp], variant.lower().replace(" ", "-"))
+    assert country.mortality.years[-1] == 1990
+    assert (country.mortality.values[-1] == (DEATH if year == 1970 else DEATH / 2)).all()
+
+
 def test_faults_in_the_uns_files(wpp, tmp_path, refused):
     def message(country="NAM", **options):
         return refused(write_demography, country, tmp_path / "out", **{"wpp": wpp, **options})
@@ -116,6 +131,9 @@ def test_faults_in_the_uns_files(wpp, tmp_path, refused):
     assert "no population for `Chad`" in message("Chad")
     assert "not one of the UN's" in message(wpp=wpp / "notes.csv")
     assert "cannot read" in message(wpp=wpp / "absent.csv")
+    (tmp_path / "wpp.xlsx").write_bytes(b"PK\x03\x04\xff\xfe")
+    assert "is a workbook" in message(wpp=tmp_path / "wpp.xlsx")
+    assert "download the CSV" in message(wpp=(tmp_path / "wpp.xlsx").rename(tmp_path / "renamed.csv"))
     life = next(wpp.glob("*1971-1990*"))
     assert "given twice" in message(wpp=[wpp, life])
     life.write_text(life.read_text("utf-8").replace(str(DEATH), "...", 1), "utf-8")

@@ -27,6 +27,10 @@ _EXAMPLES = {
 _PLACES = ["ISO3_code", "ISO2_code", "LocID", "Location"]
 _KEYS = ["Location", "Variant", "Time", "AgeGrpStart"]
 _ENDINGS = (".csv", ".gz", ".zip")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls")
+_CSV_HINT = f"download the CSV format, such as {_EXAMPLES['population']}, and leave it as it is"
+# The UN's variants that hold mortality constant. The others share the medium variant's.
+_CONSTANT_MORTALITY = ("constant_mortality", "no_change", "momentum")
 _UNREADABLE = (OSError, ValueError, EOFError, zlib.error, zipfile.BadZipFile)
 
 
@@ -64,6 +68,8 @@ def load_countries(
 
 def _read(file: Path, places: set[str], *, optional: bool) -> tuple[str, pd.DataFrame] | None:
     """The file's series, and its rows about `places`. The files are too large to hold whole."""
+    if file.suffix.lower() in _WORKBOOKS:
+        raise error("E0432", f"`{file}` is a workbook, and `--wpp` reads CSV files", hint=_CSV_HINT)
     try:
         header = set(pd.read_csv(file, nrows=0, encoding="utf-8-sig").columns)
         series = next((name for name, values in _VALUES.items() if header >= {*values, *_KEYS}), None)
@@ -77,6 +83,10 @@ def _read(file: Path, places: set[str], *, optional: bool) -> tuple[str, pd.Data
         options = {"usecols": list(columns), "dtype": kinds, "keep_default_na": False}  # NA is Namibia.
         with pd.read_csv(file, chunksize=200_000, encoding="utf-8-sig", **options) as chunks:
             rows = pd.concat([chunk[_about(chunk, places)].astype(str) for chunk in chunks])
+    except UnicodeError:
+        raise error(
+            "E0432", f"`{file}` is not one of the UN's CSV files, which are UTF-8", hint=_CSV_HINT
+        ) from None
     except _UNREADABLE as cause:
         raise error("E0432", f"cannot read `{file}`: {getattr(cause, 'strerror', None) or cause}") from None
     for column in ["Time", "AgeGrpStart", *_VALUES[series]]:
@@ -110,7 +120,9 @@ def _country(name: str, spellings: set[str], tables: dict[str, pd.DataFrame], va
         if rows.empty:
             message = f"the UN's files have no {series} for {shown(name)}"
             raise error("E0431", message, hint="give the UN's spelling, or the three-letter ISO code")
-        own[series] = _in_variant(rows, variant, series)
+        own[series] = rows
+    projected = own["fertility"].Time[own["fertility"].Variant.map(key) == key(variant)].min()
+    own = {series: _in_variant(rows, variant, series, projected) for series, rows in own.items()}
     people = own["population"]
     by_sex = [people.assign(Sex=sex, value=people[f"Pop{sex.title()}"] * 1000) for sex in SEXES]
     population = _in_groups(_schedule(pd.concat(by_sex), SEXES, "population"), people)
@@ -130,14 +142,20 @@ def _country(name: str, spellings: set[str], tables: dict[str, pd.DataFrame], va
     return Country(people.Location.iloc[0], population, mortality, fertility)
 
 
-def _in_variant(rows: pd.DataFrame, variant: str, series: str) -> pd.DataFrame:
-    """The variant's rows, after the estimates, which the UN files under Medium."""
+def _in_variant(rows: pd.DataFrame, variant: str, series: str, projected: float) -> pd.DataFrame:
+    """The variant's rows, after the estimates, which the UN files under Medium. Its first year is `projected`."""
     variants = rows.Variant.map(key)
     medium, chosen = rows[variants.isin(["medium", "estimates"])], rows[variants == key(variant)]
-    # Life tables are published for the medium variant alone, and the variants of fertility share them.
-    shared = series == "mortality" and key(variant) not in ("constant_mortality", "no_change")
-    if len(medium) and (key(variant) == "medium" or (shared and chosen.empty)):
+    if len(medium) and key(variant) == "medium":
         return medium
+    # Life tables are published for the medium variant alone. Prediction intervals are not one scenario.
+    if len(medium) and chosen.empty and series == "mortality" and not key(variant).endswith("_pi"):
+        if key(variant) not in _CONSTANT_MORTALITY or np.isnan(projected):
+            return medium  # With no fertility for the variant, that is the error to give.
+        if len(estimates := medium[medium.Time < projected]):
+            last = estimates[estimates.Time == estimates.Time.max()]
+            later = np.unique(medium.Time[medium.Time >= projected])
+            return pd.concat([estimates, *(last.assign(Time=year) for year in later)])
     if chosen.empty:
         hint = suggest(variant, rows.Variant.unique()) + ", or add the UN's file of other variants"
         raise error("E0432", f"the UN's files have no {series} for the variant {shown(variant)}", hint=hint)
