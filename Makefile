@@ -1,7 +1,10 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
+OLDEST_PYTHON ?= python3.11
+TESTS ?= -n 2 --dist loadfile
 BIN := .venv/bin
 
-.PHONY: demo test check
+.PHONY: demo test check test-newest test-floors
 
 demo: .venv/installed
 	$(BIN)/hbvdsl fit specs/gambia.hbv --method laplace --out results/demo --overwrite
@@ -14,6 +17,18 @@ check: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Each of these two starts from an empty environment.
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --editable '.[dev]'
+	.venv-newest/bin/pytest -q $(TESTS)
+
+test-floors:
+	$(OLDEST_PYTHON) -m venv --clear .venv-floors
+	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-floors/floors.txt
+	.venv-floors/bin/python -m pip install --quiet --requirement .venv-floors/floors.txt --editable . pytest
+	HBVDSL_CACHE=$(CURDIR)/.venv-floors/cache .venv-floors/bin/pytest -q tests/platforms/test_smoke.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

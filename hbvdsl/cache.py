@@ -1,7 +1,13 @@
 """The folder where parsers and compiled programs are kept between runs."""
 
+import hashlib
 import os
+import uuid
+from contextlib import suppress
 from pathlib import Path
+
+_USUAL_MEGABYTES = 1000
+_DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def cache_folder(name: str) -> Path | None:
@@ -13,3 +19,59 @@ def cache_folder(name: str) -> Path | None:
     except (OSError, RuntimeError):
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+def size_limit() -> int:
+    """In bytes."""
+    stated = os.environ.get("HBVDSL_CACHE_MB", "").strip()
+    return 1_000_000 * (int(stated) if stated.isdecimal() else _USUAL_MEGABYTES)
+
+
+class Store:
+    """Compiled programs by key, as JAX's cache asks for them. Several processes may share the folder.
+
+    JAX's own never replaces a damaged entry. Here each has a checksum, so one that is damaged is simply absent.
+    """
+
+    def __init__(self, folder: Path, limit: int) -> None:
+        self._path, self._limit = folder, limit  # JAX reads `_path`.
+
+    def get(self, key: str) -> bytes | None:
+        file = self._path / f"{key}.program"
+        try:
+            content = file.read_bytes()
+        except OSError:
+            return None
+        if hashlib.sha256(value := content[_DIGEST_BYTES:]).digest() != content[:_DIGEST_BYTES]:
+            return None
+        with suppress(OSError):
+            os.utime(file)
+        return value
+
+    def put(self, key: str, value: bytes) -> None:
+        """A full disk, or a folder that has gone, only means compiling again next time."""
+        draft = self._path / f"{uuid.uuid4().hex}.tmp"
+        with suppress(OSError):
+            try:
+                self._path.mkdir(parents=True, exist_ok=True)
+                draft.write_bytes(hashlib.sha256(value).digest() + value)
+                draft.replace(self._path / f"{key}.program")
+            finally:
+                draft.unlink(missing_ok=True)
+                self._trim()
+
+    def _trim(self) -> None:
+        """Removes those that were used longest ago. JAX's own entries, from earlier releases, count too."""
+        entries = []
+        for file in self._path.iterdir():
+            with suppress(OSError):
+                if file.name.endswith((".program", ".tmp", "-cache", "-atime")):
+                    status = file.stat()
+                    entries.append((status.st_mtime_ns, status.st_size, file))
+        kept = 0
+        for _, size, file in sorted(entries, reverse=True):
+            if kept + size <= self._limit:
+                kept += size
+            else:
+                with suppress(OSError):
+                    file.unlink()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +13,12 @@ import typer
 from hbvdsl.diagnostics import Diagnostic
 
 _SECONDS_BETWEEN_LINES = 15
+
+
+def prepare_streams() -> None:
+    """Redirected results are UTF-8, as files are, whatever the code page. A terminal shows what it can."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
 
 
 def show(message: Diagnostic | str) -> None:

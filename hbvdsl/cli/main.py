@@ -52,6 +52,7 @@ def main(args: list[str] | None = None) -> None:
     # Imports make many objects and little garbage, and collecting on the way out would only delay the prompt.
     gc.set_threshold(50_000, 20, 100)
     atexit.register(gc.freeze)
+    console.prepare_streams()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("always", HbvWarning)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -19,12 +18,10 @@ def check_destination(out: Path | None) -> None:
 
 
 def emit(out: Path | None, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    from hbvdsl.data.writing import write_csv
+    from hbvdsl.data.writing import write_csv, write_rows
 
     if out:
         write_csv(out, header, rows)
         console.show(f"wrote {out}")
     else:
-        writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)
+        write_rows(sys.stdout, header, rows)

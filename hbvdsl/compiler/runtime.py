@@ -2,8 +2,15 @@
 
 import os
 from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
-from hbvdsl.cache import cache_folder
+import jax
+from jax._src import compilation_cache
+from jaxlib import xla_client
+from jaxtyping import Array, Num
+
+from hbvdsl.cache import Store, cache_folder, size_limit
 
 # A model's arrays are small, so XLA's dispatch of each operation costs more than the arithmetic.
 # This compiles a whole loop as one kernel.
@@ -16,18 +23,41 @@ _FLAGS_BY_RELEASE = {
     "0.12.1": _NO_THREADED_LIBRARIES,
 }
 
-_own = os.environ.get("XLA_FLAGS", "")
-_ours = _FLAGS | _FLAGS_BY_RELEASE.get(version("jaxlib"), {})
-os.environ["XLA_FLAGS"] = " ".join([*(f"--{k}={v}" for k, v in _ours.items() if k not in _own), _own]).strip()
 
-import jax  # noqa: E402
-from jaxtyping import Array, Num  # noqa: E402
+def _give_xla_its_flags() -> None:
+    """XLA reads them once. They then leave the environment, since another jaxlib in a child process would abort."""
+    own = os.environ.get("XLA_FLAGS")
+    ours = _FLAGS | _FLAGS_BY_RELEASE.get(version("jaxlib"), {})
+    flags = [f"--{name}={value}" for name, value in ours.items() if name not in (own or "")]
+    if own and not own.lstrip().startswith("-"):
+        return  # It names a file of flags, which cannot be added to.
+    os.environ["XLA_FLAGS"] = " ".join([*flags, own or ""]).strip()
+    try:
+        xla_client.CompileOptions().executable_build_options.debug_options  # noqa: B018
+    finally:
+        if own is None:
+            del os.environ["XLA_FLAGS"]
+        else:
+            os.environ["XLA_FLAGS"] = own
 
+
+def _use_cache(folder: Path) -> None:
+    """JAX has no public way to choose its store. If this hook goes, it falls back on its own."""
+    usual = getattr(compilation_cache, "get_file_cache", None)
+
+    def store_at(path: str) -> Any:
+        return (Store(folder, size_limit()), path) if path == str(folder) or not usual else usual(path)
+
+    compilation_cache.get_file_cache = store_at
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+_give_xla_its_flags()
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 if not jax.config.values["jax_compilation_cache_dir"] and (_folder := cache_folder("xla")):
-    jax.config.update("jax_compilation_cache_dir", str(_folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    _use_cache(_folder)
 
 
 def on_a_cpu() -> bool:

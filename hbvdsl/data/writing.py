@@ -7,10 +7,12 @@ import io
 import os
 import shutil
 import tempfile
+import time
 import uuid
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
@@ -19,12 +21,16 @@ from hbvdsl.diagnostics import HbvError, error
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Floats round-trip and None is blank. Text that a spreadsheet would run gets an apostrophe in front."""
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
+    write_rows(text, header, rows)
+    atomic_write(path, text.getvalue().encode("utf-8", "replace"))
+
+
+def write_rows(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Floats round-trip and None is blank. Text that a spreadsheet would run gets an apostrophe in front."""
+    writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(map(_cell, header))
     writer.writerows(map(_cell, row) for row in rows)
-    atomic_write(path, text.getvalue().encode("utf-8", "replace"))
 
 
 def _cell(value: object) -> object:
@@ -50,12 +56,22 @@ def atomic_write(path: Path, content: bytes) -> None:
                 os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
-            draft.replace(target)
+            _replace(draft, target)
         finally:
             with suppress(OSError):
                 draft.unlink()
     except (OSError, ValueError, RuntimeError) as cause:
         raise _refusal(path, cause) from None
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """On Windows, a virus scanner or an indexer may hold a file for a moment."""
+    for pause in (0.05, 0.2, 0.75):
+        with suppress(PermissionError):
+            draft.replace(target)
+            return
+        time.sleep(pause)
+    draft.replace(target)
 
 
 def check_writable(path: Path, *, folder: bool, needed_bytes: int = 0) -> None:
