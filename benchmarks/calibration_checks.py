@@ -17,6 +17,7 @@ from hbvdsl.execution.checkpoints import Checkpoint
 from hbvdsl.inference.job import Job, silent
 from hbvdsl.inference.methods.nuts.kernel import Kernel
 from hbvdsl.inference.methods.nuts.sampler import fit_nuts
+from hbvdsl.inference.posterior.potential import ModelPotential
 from hbvdsl.inference.posterior.problem import Problem
 from hbvdsl.inference.settings import settle
 
@@ -40,7 +41,7 @@ def lynx_and_hare(**options: Any) -> pd.DataFrame:
 def ranks(replicates: int, kept: int, warmup: int) -> pd.DataFrame:
     """For each replicate, how many of `kept` thinned draws lie below the truth."""
     problem = Problem(hbvdsl.load(SPECS / "examples" / "outbreak.hbv"), "likelihood", smooth=True)
-    kernel, rng, rows = Kernel(problem), np.random.default_rng(0), []
+    kernel, rng, rows = Kernel(ModelPotential(problem)), np.random.default_rng(0), []
     for seed in range(replicates):
         theta = problem.thetas(rng.standard_normal(problem.size))
         predicted = problem.predicted(problem.simulate(theta[None])[0])
@@ -48,7 +49,7 @@ def ranks(replicates: int, kept: int, warmup: int) -> pd.DataFrame:
         options = {"method": "nuts", "seed": seed, "starts": 2, "chains": 1, "warmup": warmup}
         checkpoint = Checkpoint(None, {"settings": settle(options | {"draws": kept * _THINNING})})
         job = Job(problem, checkpoint, silent, np.empty((0, problem.size)), (0, 0))
-        draws = problem.thetas(fit_nuts(job, kernel).scores[0, ::_THINNING])
+        draws = problem.thetas(fit_nuts(job, None, kernel).scores[0, ::_THINNING])
         rows.append((draws < theta).sum(0)[problem.prior.columns])
     return pd.DataFrame(rows, columns=problem.prior.names)
 

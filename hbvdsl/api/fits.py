@@ -37,10 +37,9 @@ def fit(
     progress: Stages | None = None,
     **options: Any,
 ) -> Fit:
-    """Fits the parameters to the data, by `map`, `laplace` (the default), `nuts`, `smc-abc` or `rejection`.
+    """Fits the parameters to the data. The default method, `auto`, chooses one and checks its result.
 
-    `options` are the method's, named as on the command line: `objective`, `starts`, `draws`, `chains`,
-    `warmup`, `target_accept`, `particles`, `tolerance`, `simulations`, `keep` and `kmeans`. `params` gives
+    `hbvdsl fit --help` lists the methods, and their `options`, which are keywords here. `params` gives
     places to start the search, and values for the parameters that have no prior. With `out`, the results and
     a checkpoint go to that folder. A fit that has not converged is returned all the same, with a warning.
     """

@@ -1,15 +1,16 @@
 """`hbvdsl fit`."""
 
 import contextlib
+import inspect
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from hbvdsl.cli import console, options
-from hbvdsl.inference.methods import DEFAULT_METHOD, METHODS
+from hbvdsl.inference.methods import DEFAULT_METHOD, METHODS, OPTIONS
 
 _INTERRUPTED, _NOT_CONVERGED = 130, 3
 
@@ -22,7 +23,31 @@ def _stage(description: str, total: int | None) -> Iterator[Callable[[int], None
         yield advance
 
 
+def _parameter(name: str) -> inspect.Parameter:
+    """An option, with the methods that take it and their defaults."""
+    option = OPTIONS[name]
+    users = [
+        f"{method} ({default})" if (default := each.defaults[name]) else method
+        for method, each in METHODS.items()
+        if name in each.defaults
+    ]
+    text = option.help if len(users) == len(METHODS) else f"{option.help} For {', '.join(users)}."
+    info = typer.Option(f"--{name.replace('_', '-')}", metavar="|".join(option.choices) or None, help=text)
+    hint: Any = Annotated[option.kind | None, info]
+    return inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD, default=None, annotation=hint)
+
+
+def _with_method_options(command: options.Command) -> options.Command:
+    *own, _ = inspect.signature(command).parameters.values()
+    place = [each.name for each in own].index("resume")
+    vars(command)["__signature__"] = inspect.Signature(
+        [*own[:place], *map(_parameter, OPTIONS), *own[place:]]
+    )
+    return command
+
+
 @options.with_model_options()
+@_with_method_options
 def fit(
     context: typer.Context,
     source: options.ModelOptions,
@@ -30,30 +55,6 @@ def fit(
         str | None, typer.Option(metavar="|".join(METHODS), help=f"By default, {DEFAULT_METHOD}.")
     ] = None,
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("results/fit"),
-    objective: Annotated[
-        str | None, typer.Option(metavar="likelihood|distance", help="map, laplace: what to fit.")
-    ] = None,
-    starts: Annotated[int | None, typer.Option(help="map, laplace, nuts: searches for the peak (4).")] = None,
-    draws: Annotated[
-        int | None, typer.Option(help="laplace: draws (1000). nuts: draws a chain (500).")
-    ] = None,
-    chains: Annotated[int | None, typer.Option(help="nuts: chains (4).")] = None,
-    warmup: Annotated[int | None, typer.Option(help="nuts: warm-up steps a chain (200).")] = None,
-    target_accept: Annotated[
-        float | None, typer.Option(help="nuts: higher takes shorter steps (0.8).")
-    ] = None,
-    particles: Annotated[int | None, typer.Option(help="smc-abc: the size of the population (1000).")] = None,
-    tolerance: Annotated[
-        float | None, typer.Option(help="smc-abc, rejection: the largest distance to accept.")
-    ] = None,
-    simulations: Annotated[
-        int | None,
-        typer.Option(help="smc-abc: the most to run (100000). rejection: how many to run (10000)."),
-    ] = None,
-    keep: Annotated[int | None, typer.Option(help="rejection: how many to accept (the nearest 1%).")] = None,
-    kmeans: Annotated[
-        bool, typer.Option("--kmeans", help="rejection: choose the tolerance by k-means.")
-    ] = False,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoint.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the fit in the folder.")] = False,
     strict: Annotated[
@@ -65,20 +66,21 @@ def fit(
     ] = None,
     seed: Annotated[int | None, typer.Option(help="The seed for random numbers (0).")] = None,
     scheduler: options.Scheduler = None,
+    **given: Any,
 ) -> None:
     """Fit the parameters to the data, and write the draws and a report."""
     model = source.open()
     from hbvdsl.api import fits
     from hbvdsl.execution.cluster import use_scheduler
-    from hbvdsl.inference.settings import DEFAULTS, OPTIONS
+    from hbvdsl.inference.fitting import why_no_likelihood
+    from hbvdsl.inference.settings import DEFAULTS, method_for
     from hbvdsl.inference.storage.folder import CHECKPOINT
     from hbvdsl.report.fit import fit_summary_text
 
     # hbvdsl.yaml may hold options for several methods, and each takes only its own.
-    own = DEFAULTS.get(method or DEFAULT_METHOD, {})
-    given = {
-        name: context.params[name] for name in OPTIONS if name in own or not _from_project(context, name)
-    }
+    chosen = method_for({"method": method, **given}, has_likelihood=not why_no_likelihood(model))
+    own = DEFAULTS.get(chosen, {})
+    given = {name: value for name, value in given.items() if name in own or not _from_project(context, name)}
     try:
         with use_scheduler(scheduler):
             result = fits.fit(

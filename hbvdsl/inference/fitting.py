@@ -13,10 +13,11 @@ import numpy as np
 
 from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning, error
 from hbvdsl.inference.job import Job, Stages, silent
-from hbvdsl.inference.methods import METHODS
+from hbvdsl.inference.methods import DEFAULT_METHOD, METHODS
 from hbvdsl.inference.posterior.priors import Scores, Thetas
 from hbvdsl.inference.posterior.problem import Problem, windows_of
 from hbvdsl.inference.result import Fit
+from hbvdsl.inference.settings import method_for
 from hbvdsl.inference.storage.folder import save_fit
 from hbvdsl.inference.storage.resuming import begin, inputs_of
 from hbvdsl.inference.summary import summarise
@@ -42,7 +43,14 @@ def run_fit(
     began, stages = (time.monotonic(), time.process_time()), progress or silent
     windows = windows_of(model.program)
     model, guesses = _with_params(model, params)
-    checkpoint = begin(folder, inputs_of(model, guesses), given, resume=resume, overwrite=overwrite)
+    lack = why_no_likelihood(model)
+    method, steps = method_for(given, has_likelihood=not lack), []
+    if method != (given.get("method") or DEFAULT_METHOD):
+        steps = [
+            f"{lack or 'The objective is the distance'}, so the distance was fitted by {METHODS[method].title}."
+        ]
+    inputs = inputs_of(model, guesses)
+    checkpoint = begin(folder, inputs, given, method, steps, resume=resume, overwrite=overwrite)
     if isinstance(checkpoint, Fit):
         return _warned(checkpoint)
     settings = checkpoint.header["settings"]
@@ -69,6 +77,14 @@ def run_fit(
             save_fit(result, folder, report(result, model.program))
         checkpoint.remove()
     return _warned(result)
+
+
+def why_no_likelihood(model: Model) -> str:
+    """Empty if the spec has a likelihood that can be computed."""
+    if model.evaluator(windows_of(model.program)).engine.is_random:
+        return "The engine is random, and a likelihood needs a smooth model"
+    is_stated = any(row.likelihood and row.weight > 0 for row in model.program.observations)
+    return "" if is_stated else "The spec states no likelihood"
 
 
 def _with_params(model: Model, params: Params) -> tuple[Model, Thetas]:

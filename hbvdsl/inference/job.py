@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from jaxtyping import Float
 
 from hbvdsl.execution.batches import Progress
 from hbvdsl.execution.checkpoints import Checkpoint, State
+from hbvdsl.inference.cost import usual_budget
 from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.posterior.problem import ByDraw, Problem, Values
 
@@ -38,7 +40,8 @@ class Sample:
     """A method's draws.
 
     `faults` say why it has not converged, and `cautions` what else a reader should know. `values` are those
-    of each draw in turn, if the method has them.
+    of each draw in turn, if the method has them. `method` names the one that made them, if that is not the one
+    that was asked for, and `steps` say how it came to.
     """
 
     scores: Float[np.ndarray, "chain draw fitted"]
@@ -48,6 +51,8 @@ class Sample:
     details: dict[str, Any] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    method: str | None = None
+    steps: list[str] = field(default_factory=list)
 
 
 class Job:
@@ -66,6 +71,7 @@ class Job:
     ) -> None:
         self.problem, self.checkpoint, self.stage, self.guesses = problem, checkpoint, stages, guesses
         self.settings: Mapping[str, Any] = checkpoint.header["settings"]
+        self._prefix = ""
         # A new fit has run the model once, to check it.
         spent = checkpoint.header.get(
             "spent", {"simulations": 1, "failures": 0, "seconds": 0, "cpu_seconds": 0}
@@ -81,17 +87,38 @@ class Job:
             "cpu_seconds": round(time.process_time() - self._began[1], 2),
         }
 
+    def attempt(self, name: str, settings: Mapping[str, Any]) -> Job:
+        """A part of this fit with its own settings, random numbers and stages in the checkpoint."""
+        part = copy.copy(self)
+        part.settings, part._prefix = {**self.settings, **settings}, f"{self._prefix}{name}:"
+        return part
+
+    @property
+    def budget(self) -> int:
+        return self.settings.get("budget") or usual_budget(self.problem)
+
+    def can_afford(self, label: str, runs: int) -> bool:
+        """The answer is saved, since a resumed fit asks again when it has spent more."""
+        state = self.resumable(
+            f"afford {label}", lambda: {"answer": self.problem.simulations + runs < self.budget}
+        )
+        return bool(state["answer"])
+
     def rng(self, label: str, *numbers: int) -> np.random.Generator:
+        label = self._prefix + label
         return np.random.default_rng([self.settings["seed"], *label.encode(), len(numbers), *numbers])
 
+    def saved(self, stage: str) -> State | None:
+        return self.checkpoint.get(self._prefix + stage)
+
     def save_checkpoint(self, stage: str, state: Mapping[str, Any]) -> None:
-        self.checkpoint.put(stage, state, spent=self.spent())
+        self.checkpoint.put(self._prefix + stage, state, spent=self.spent())
 
     def resumable(self, stage: str, work: Callable[[], Mapping[str, Any]]) -> State:
         """Does the work, unless the checkpoint has its result."""
-        if self.checkpoint.get(stage) is None:
+        if self.saved(stage) is None:
             self.save_checkpoint(stage, work())
-        return self.checkpoint.get(stage) or {}
+        return self.saved(stage) or {}
 
     def run(self, stage: str, description: str, scores: Scores) -> Runs:
         def work() -> dict[str, Any]:

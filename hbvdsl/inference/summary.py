@@ -17,6 +17,7 @@ from hbvdsl.inference.search.latin_hypercube import LatinHypercube
 from hbvdsl.inference.storage.folder import FORMAT
 
 _PRIOR_DRAWS = 2000
+_FEW_DRAWS = 100
 _BY_PARAMETER = ("r_hat", "ess_bulk", "ess_tail")
 
 
@@ -46,13 +47,14 @@ def _cautions(job: Job, sample: Sample, fit: dict[str, Any]) -> list[str]:
             "data disagree and the posterior is too sure. Look at the worst rows, or give the likelihood a "
             "wider spread."
         )
+    is_point = sample.scores.size == problem.size
     far = np.abs(np.median(sample.scores, (0, 1))) > 3
     if far.any():
         cautions.append(
             f"The fit puts {_listed(np.array(problem.prior.names)[far])} at the very edge of the prior. "
             + (
                 "The least distance heeds a prior's limits, but not its shape. `--method laplace` heeds both."
-                if job.settings["method"] == "map" and problem.objective == "distance"
+                if is_point and problem.objective == "distance"
                 else "Check that the prior is wide enough, and the data's units."
             )
         )
@@ -105,15 +107,18 @@ def summarise(job: Job, sample: Sample) -> Fit:
             parameters[name] |= {"sd": draws.std(ddof=1), "low": low, "high": high}
             uninformed += [name] if predictive_checks.is_uninformed(prior[:, column], draws) else []
         parameters[name] |= {key: sample.details[key][i] for key in _BY_PARAMETER if key in sample.details}
+    rough = [f"Intervals from {len(thetas)} draws are rough."] * (1 < len(thetas) < _FEW_DRAWS)
     packages = ("hbvdsl", "jax", "numpyro", "diffrax", "numpy", "scipy")
     summary = {
         "format": FORMAT,
         "model": problem.program.name,
-        "method": job.settings["method"],
+        "method": sample.method or job.settings["method"],
+        "steps": [*header.get("steps", []), *sample.steps],
         "objective": problem.objective,
         "converged": not sample.faults,
         "faults": sample.faults,
-        "cautions": sample.cautions + _cautions(job, sample, data["fit"]),
+        "rough": bool(rough),
+        "cautions": rough + sample.cautions + _cautions(job, sample, data["fit"]),
         "seed": job.settings["seed"],
         "settings": dict(job.settings),
         **header["inputs"],

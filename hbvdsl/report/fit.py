@@ -26,10 +26,14 @@ def _with_code(text: str) -> Markup:
     return Markup("").join(Markup("<code>{}</code>").format(p) if i % 2 else p for i, p in enumerate(parts))
 
 
+def _has_chains(summary: Summary) -> bool:
+    return all("r_hat" in each for each in summary["parameters"].values())
+
+
 def _headlines(summary: Summary) -> dict[str, str]:
     fit, details, lines = summary["fit"], summary["diagnostics"], {}
     lines["simulations"] = f"{summary['simulations']:,}"
-    if summary["method"] != "map":
+    if summary["draws"] > 1:
         lines["draws"] = f"{summary['draws']:,}"
     if summary["objective"] == "likelihood":
         lines["rows inside their 95% predictive interval"] = f"{fit['covered']:,} of {fit['rows']:,}"
@@ -39,16 +43,23 @@ def _headlines(summary: Summary) -> dict[str, str]:
         lines["tolerance"] = number(details["tolerance"], 4)
     if "distinct" in details:
         lines["distinct particles"] = f"{details['distinct']:,}"
-    if "divergences" in details:
+    if _has_chains(summary):
         parameters = summary["parameters"].values()
         lines["largest R-hat"] = f"{max(each['r_hat'] or np.inf for each in parameters):.3f}"
-        lines["least bulk ESS"] = f"{min(each['ess_bulk'] for each in parameters):,.0f}"
+        for kind in ("bulk", "tail"):
+            lines[f"least {kind} ESS"] = f"{min(each[f'ess_{kind}'] for each in parameters):,.0f}"
+    if "divergences" in details:
         lines["divergences"] = f"{details['divergences']:,}"
+    if "pareto_k" in details:
+        lines["importance efficiency"] = f"{details['importance_efficiency']:.1%}"
+        lines["Pareto k"] = f"{np.inf if details['pareto_k'] is None else details['pareto_k']:.2f}"
+    if details.get("log_evidence") is not None:
+        lines["log evidence"] = f"{details['log_evidence']:.2f} ± {details['log_evidence_error']:.2f}"
     return lines
 
 
 def _parameter_table(summary: Summary) -> tuple[list[str], dict[str, list[str]]]:
-    is_point, has_chains = summary["draws"] == 1, summary["method"] == "nuts"
+    is_point, has_chains = summary["draws"] == 1, _has_chains(summary)
     heads = ["value"] if is_point else ["median", "95% interval"] + ["R-hat", "bulk ESS"] * has_chains
     rows = {}
     for name, each in summary["parameters"].items():
@@ -70,6 +81,7 @@ def _context(summary: Summary) -> dict[str, Any]:
         "verdict": METHODS[summary["method"]].verdict,
         "faults": list(map(_with_code, summary["faults"])),
         "cautions": list(map(_with_code, summary["cautions"])),
+        "steps": list(map(_with_code, summary.get("steps", []))),
         "headlines": _headlines(summary),
         "heads": heads,
         "cells": rows,
@@ -88,6 +100,7 @@ def fit_summary_text(summary: Summary) -> str:
     verdict = "Fitted" if summary["converged"] else "NOT CONVERGED: do not use this fit of"
     lines = [
         f"{verdict} {summary['model']} by {method}, in {number(summary['seconds'], 2)} s.",
+        *summary.get("steps", []),
         *(f"Note: {caution}" for caution in summary["cautions"]),
         "",
         *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table),
@@ -134,11 +147,10 @@ def fit_report(fit: Fit, program: Program) -> str:
         {name: fit.groups[group][variable_for(name)].values for name in summary["parameters"]}
         for group in ("prior", "posterior")
     )
-    sampler = None
-    if summary["method"] == "nuts":
-        sampler = as_html(fit_figures.chains_figure(chains), "Each chain's draws")
-    elif path := summary["diagnostics"].get("path"):
-        sampler = as_html(fit_figures.tolerance_figure(path), "The path of the tolerance")
+    traces = (
+        as_html(fit_figures.chains_figure(chains), "Each chain's draws") if _has_chains(summary) else None
+    )
+    path = summary["diagnostics"].get("path")
     flat = ({name: values.ravel() for name, values in each.items()} for each in (prior, chains))
     observed = fit.groups["observed_data"]["observed"].values
     return render(
@@ -152,5 +164,6 @@ def fit_report(fit: Fit, program: Program) -> str:
         ),
         parameters=as_html(fit_figures.parameters_figure(*flat), "Priors and posteriors"),
         priors={name: prior_text(program.parameters[name]) for name in summary["parameters"]},
-        sampler=sampler,
+        traces=traces,
+        tolerances=path and as_html(fit_figures.tolerance_figure(path), "The path of the tolerance"),
     )

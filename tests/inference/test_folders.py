@@ -66,7 +66,9 @@ def test_the_command_works_as_typed_and_keeps_a_finished_fit(project, run):
     ]
     draws = pd.read_csv(folder / "draws.csv")
     assert list(draws) == ["draw", "a", "b", "noise"] and set(draws["noise"]) == {0.4}
-    np.testing.assert_allclose(arviz.from_netcdf(folder / "posterior.nc").posterior["a"][0], draws["a"])
+    np.testing.assert_allclose(
+        arviz.from_netcdf(folder / "posterior.nc").posterior["a"].values.ravel(), draws["a"]
+    )
     summary = json.loads((folder / "summary.json").read_text())
     assert summary["seed"] == 0 and summary["simulations"] > 1200 and summary["seconds"] > 0
     assert list(summary["data_hashes"]) == ["line.csv"] and "jax" in summary["versions"]
@@ -106,6 +108,8 @@ def test_a_fit_that_has_not_converged_says_so_first(project, run):
         ("map", {}, "Refining", 2),
         ("laplace", {"draws": 50}, "Running the draws", 1),
         ("nuts", {"draws": 30, "warmup": 30, "chains": 2}, "Warming up", 3),
+        ("smc", {"particles": 400}, "Round 3", 1),
+        ("auto", {}, "Warming up", 3),
         ("smc-abc", {"particles": 100}, "Generation 3", 2),
         ("rejection", {"simulations": 5000}, "Simulating", 2),
     ],
@@ -203,8 +207,12 @@ def test_bad_options_are_refused_and_leave_nothing(project, run, arguments, expe
     ("body", "options", "expected"),
     [
         ("", {}, "E0801"),
-        ('observe "data.csv"', {}, "E0803"),
-        ('observe "data.csv"\nparam b ~ Uniform(0, 1)\ndistance = b', {"objective": "distance"}, "E0808"),
+        ('observe "data.csv"', {"method": "nuts"}, "E0803"),
+        (
+            'observe "data.csv"\nparam b ~ Uniform(0, 1)\ndistance = b',
+            {"method": "laplace", "objective": "distance"},
+            "E0808",
+        ),
         ('observe "data.csv"\ndistance = -predicted', {"method": "rejection"}, "negative"),
         (
             'observe "data.csv"\nrequire x at 1 between 5 and 6',

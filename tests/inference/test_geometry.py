@@ -115,9 +115,13 @@ def funnel(x):
     return x[0] ** 2 / 18 + (x[1:] ** 2).sum() * jnp.exp(-x[0]) / 2 + x[0] * (len(x) - 1) / 2
 
 
+def open_funnel(x):
+    return funnel(x), jnp.array(True)
+
+
 def test_a_split_step_retraces_its_path_unless_it_is_marked_one_way():
     def there_and_back(position, momentum):
-        update = splitting_leapfrog(funnel, MOST_HALVINGS)
+        update = splitting_leapfrog(open_funnel, MOST_HALVINGS)
         start = (position, momentum, None, Carried(*jax.value_and_grad(funnel)(position)[::-1]))
         there = update(0.5, jnp.eye(3), start)
         return there.z_grad, update(-0.5, jnp.eye(3), there).z
@@ -132,7 +136,7 @@ def test_a_split_step_retraces_its_path_unless_it_is_marked_one_way():
 
 
 def test_split_steps_reach_the_neck_of_a_funnel_and_plain_ones_diverge():
-    step = jax.jit(functools.partial(transition, funnel))
+    step = jax.jit(functools.partial(transition, open_funnel))
 
     def run(halvings):
         """Exact draws must stay exact, and those in the neck must move."""

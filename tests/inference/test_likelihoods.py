@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import hbvdsl
-from hbvdsl.inference.diagnostics import convergence, predictive_checks
+from hbvdsl.inference.diagnostics import predictive_checks
 from hbvdsl.inference.posterior.likelihoods import FAMILIES
 
 # The arguments, SciPy's distribution when the model gives 0.3, and the factor from a row's value to
@@ -71,19 +71,3 @@ def test_measures_of_fit_leave_zeros_out_of_percentages():
     assert measures["mean_absolute_error"] == 4
     assert measures["mean_absolute_percentage_error"] == pytest.approx(35)
     assert measures["rms_percentage_error"] == pytest.approx(1250**0.5)
-
-
-@pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_r_hat_and_ess_match_arviz():
-    import arviz
-    import xarray as xr
-    from scipy.signal import lfilter
-
-    chains = lfilter([1], [1, -0.6], np.random.default_rng(0).standard_normal((4, 1000, 3)), axis=1)
-    chains[0, :, 1] += 0.3
-    chains[0, :, 2] *= 2
-    data = xr.Dataset({"x": (("chain", "draw", "k"), chains)})
-    np.testing.assert_allclose(convergence.r_hat(chains), arviz.rhat(data)["x"], atol=1e-3)
-    np.testing.assert_allclose(convergence.bulk_ess(chains), arviz.ess(data)["x"], rtol=0.1)
-    assert convergence.r_hat(np.ones((2, 10, 1))) == np.inf
-    assert convergence.bulk_ess(np.ones((2, 10, 1))) == 0

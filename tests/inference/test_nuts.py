@@ -28,10 +28,21 @@ def test_awkward_priors_and_failed_solves_give_the_posterior_of_importance_sampl
     means = np.average([top, p], 1, weights)
     sds = np.diag(np.cov([top, p], aweights=weights)) ** 0.5
     model = toy(AWKWARD, DATA)
-    fit = hbvdsl.fit(model, "nuts", chains=2, draws=800, warmup=60)
+    fit = hbvdsl.fit(model)
+    # Steps that the solver fails on are divergences, and the `require` does not excuse them.
+    assert "diverged" in " ".join(fit.summary["steps"]) and fit.summary["method"] == "smc"
     assert fit.converged and fit.draws["p"].max() < 1.2 and fit.draws["top"].max() < 2.5
     assert (np.abs(fit.draws.mean() - means) < 0.15 * sds).all()
     np.testing.assert_allclose(fit.draws.std(), sds, rtol=0.1)
+
+
+def test_a_step_across_a_requirement_is_no_divergence(toy):
+    body = 'param m ~ Normal(0, 1)\noutput x = m\nobserve "data.csv" { x ~ Normal(1) }\n'
+    fit = hbvdsl.fit(
+        toy(body + "require x at 1 between 0 and 9", "value\n0\n"), "nuts", draws=1500, warmup=60
+    )
+    assert fit.converged and fit.summary["diagnostics"]["divergences"] == 0
+    assert stats.kstest(fit.draws["m"], stats.halfnorm(0, 0.5**0.5).cdf).statistic < 0.05
     assert fit.summary["simulations"] > fit.groups["sample_stats"]["n_steps"].sum()
 
 

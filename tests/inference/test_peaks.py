@@ -53,7 +53,7 @@ def test_laplace_is_exact_for_a_normal_posterior_and_returns_an_uninformed_prior
     output y = a + 5 * b * time + 1e-9 * idle
     observe "data.csv" { y ~ Normal(0.5) }
     """
-    fit = hbvdsl.fit(toy(body, LINE_DATA), draws=8000)
+    fit = hbvdsl.fit(toy(body, LINE_DATA), "laplace", draws=8000)
     covariance = np.linalg.inv(np.linalg.inv([[4, 4], [4, 5]]) + DESIGN.T @ DESIGN / 0.25)
     assert list(fit.draws) == ["a", "b", "idle"]
     np.testing.assert_allclose(fit.draws[["a", "b"]].mean(), covariance @ DESIGN.T @ Y / 0.25, atol=0.015)
@@ -90,19 +90,20 @@ def test_a_requirement_holds_the_peak_and_every_draw(toy):
     """
     model = toy(body, "outcome,value\nx,3\ny,1\n")
     np.testing.assert_allclose(best(model), [2, 0], atol=0.01)
-    assert hbvdsl.fit(model, draws=200).draws.sum(axis=1).between(0, 2).sum() == 200
+    assert hbvdsl.fit(model, "laplace", draws=200).draws.sum(axis=1).between(0, 2).sum() == 200
 
 
 def test_two_peaks_are_reported_and_one_is_not(toy, outbreak):
     body = 'param m ~ Normal(0.1, 3)\noutput x = m ^ 2\nobserve "data.csv" { x ~ Normal(0.2) }'
-    assert "more than one peak" in hbvdsl.fit(toy(body, "value\n4\n"), starts=8).summary["cautions"][0]
-    assert hbvdsl.fit(outbreak, draws=200).summary["cautions"] == []
+    assert "more than one peak" in hbvdsl.fit(toy(body, "value\n4\n"), "laplace").summary["faults"][0]
+    summary = hbvdsl.fit(outbreak, "laplace", draws=200).summary
+    assert summary["diagnostics"]["peaks"] == 1 and summary["cautions"] == []
 
 
 def test_data_that_the_model_cannot_meet_are_reported(toy):
     body = 'param k ~ DiscreteUniform(0, 9)\noutput x = k\nobserve "data.csv" { x ~ Normal(0.1) }'
     data = "id,value\n" + "".join(f"r{i},{value}\n" for i, value in enumerate([3, 3, 4, 4, 3, 4, 3, 9]))
-    summary = hbvdsl.fit(toy(body, data)).summary
+    summary = hbvdsl.fit(toy(body, data), "laplace").summary
     assert "cover only" in summary["cautions"][0] and "relaxed" in summary["cautions"][1]
     assert summary["worst_rows"][0]["id"] == "r7"
 

@@ -1,47 +1,52 @@
-"""Rank-normalised split R-hat and effective sample sizes (Vehtari et al. 2021), on NumPyro's estimators."""
+"""Whether chains have converged: rank-normalised split R-hat, and bulk and tail ESS (Vehtari et al. 2021)."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-import scipy.special
-import scipy.stats
+from arviz_stats.base import array_stats
 from jaxtyping import Float
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
 
+from hbvdsl.inference.posterior.problem import Problem
+
+MOST_R_HAT, LEAST_ESS = 1.01, 400
 Chains = Float[np.ndarray, "chain draw fitted"]
-ByParameter = Float[np.ndarray, " fitted"]
 
 
-def _split(chains: Chains) -> Chains:
-    half = chains.shape[1] // 2
-    return np.concatenate([chains[:, :half], chains[:, -half:]])
-
-
-def _ranked(chains: Chains) -> Chains:
-    ranks = scipy.stats.rankdata(chains.reshape(-1, chains.shape[-1]), axis=0)
-    return scipy.special.ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(chains.shape)
-
-
-def _size(chains: Chains) -> ByParameter:
-    count = chains.shape[0] * chains.shape[1]
+def mixing(problem: Problem, scores: Chains) -> dict[str, Any]:
+    """ArviZ's diagnostics for each parameter, in its own units."""
+    chains = problem.thetas(scores)[..., problem.prior.columns]
+    axes, half = {"chain_axis": 0, "draw_axis": 1}, chains.shape[1] // 2
+    # ArviZ gives one chain no R-hat, and counts a chain that never moves as perfect.
+    several = chains if len(chains) > 1 else chains[:, : 2 * half].reshape(2, half, -1)
+    moves = np.ptp(chains, (0, 1)) > 0
     with np.errstate(all="ignore"):
-        sizes = effective_sample_size(chains)
-    # Strongly alternating chains can make the estimate negative. Those that never move have none.
-    return np.nan_to_num(np.where(sizes < 0, np.inf, sizes).clip(max=count * np.log10(count)))
+        r_hat = array_stats.rhat(several, **axes)
+        bulk = array_stats.ess(chains, method="bulk", **axes)
+        tail = array_stats.ess(chains, method="tail", prob=(0.05, 0.95), **axes)
+    return {
+        "r_hat": np.where(np.isnan(r_hat), np.inf, r_hat),
+        "ess_bulk": np.nan_to_num(bulk) * moves,
+        "ess_tail": np.nan_to_num(tail) * moves,
+    }
 
 
-def r_hat(chains: Chains) -> ByParameter:
-    halves = _split(chains)
-    with np.errstate(all="ignore"):
-        centres = gelman_rubin(_ranked(halves))
-        spreads = gelman_rubin(_ranked(np.abs(halves - np.median(halves, (0, 1)))))
-    return np.where(np.isnan(centres), np.inf, np.fmax(centres, spreads))
+def least_ess(details: dict[str, Any]) -> float:
+    return float(min(details["ess_bulk"].min(), details["ess_tail"].min()))
 
 
-def bulk_ess(chains: Chains) -> ByParameter:
-    return _size(_ranked(_split(chains)))
-
-
-def tail_ess(chains: Chains) -> ByParameter:
-    low, high = np.quantile(chains, [0.05, 0.95], (0, 1))
-    return np.minimum(_size(_split(1.0 * (chains <= low))), _size(_split(1.0 * (chains >= high))))
+def mixing_faults(problem: Problem, details: dict[str, Any], advice: str) -> list[str]:
+    names, r_hat, faults = problem.prior.names, details["r_hat"], []
+    if r_hat.max() >= MOST_R_HAT:
+        faults.append(
+            f"The chains disagree about `{names[np.argmax(r_hat)]}`: its R-hat is {r_hat.max():.3f}, and "
+            f"should be under {MOST_R_HAT}."
+        )
+    if (least := least_ess(details)) < LEAST_ESS:
+        kind = "bulk" if details["ess_bulk"].min() == least else "tail"
+        faults.append(
+            f"The draws of `{names[np.argmin(details[f'ess_{kind}'])]}` are worth only {int(least)} "
+            f"independent ones ({kind} ESS), and {LEAST_ESS} are needed."
+        )
+    return [*faults[:-1], f"{faults[-1]} {advice}"] if faults else []

@@ -1,10 +1,23 @@
-"""The methods of fitting. Each is a module or folder here, and one row of `METHODS`."""
+"""The methods of fitting. Each is a module or folder here, and one row of `METHODS`.
+
+The command's options, their checks and the report all come from these tables.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+
+
+@dataclass(frozen=True)
+class Option:
+    """A whole number may equal its `limits`. Any other number lies between them, or is 0 or more."""
+
+    kind: type
+    help: str
+    limits: tuple[int, int] | None = None
+    choices: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -25,8 +38,31 @@ class Method:
         return {"objective": self.objectives[0], **self.options}
 
 
-DEFAULT_METHOD = "laplace"
+OPTIONS = {
+    "objective": Option(str, "What to fit.", choices=("likelihood", "distance")),
+    "budget": Option(int, "The runs of the model after which to start nothing more.", (1, 2**40)),
+    "starts": Option(int, "Searches for the peak.", (1, 200)),
+    "draws": Option(int, "How many draws to give. For nuts, those of each chain.", (4, 100_000)),
+    "chains": Option(int, "Chains.", (1, 256)),
+    "warmup": Option(int, "Warm-up steps a chain.", (0, 100_000)),
+    "target_accept": Option(float, "Higher takes shorter steps.", (0, 1)),
+    "particles": Option(int, "The size of the population.", (10, 100_000)),
+    "tolerance": Option(float, "The largest distance to accept."),
+    "simulations": Option(int, "The most runs of the model.", (10, 2**40)),
+    "keep": Option(int, "How many to accept, in place of the nearest 1%.", (1, 1_000_000)),
+    "kmeans": Option(bool, "Choose the tolerance by k-means."),
+}
+
+DEFAULT_METHOD = "auto"
 METHODS = {
+    "auto": Method(
+        "auto:fit_auto",
+        "a method of its own choice",
+        "",
+        ("likelihood",),
+        True,
+        {"starts": None, "draws": None, "budget": None},
+    ),
     "map": Method(
         "map:fit_map",
         "the single best fit",
@@ -38,7 +74,7 @@ METHODS = {
     "laplace": Method(
         "laplace:fit_laplace",
         "the Laplace approximation",
-        "The search converged on a peak, and the draws come from the curvature there.",
+        "The draws come from the curvature at the peak, and importance weights find little to correct.",
         ("likelihood", "distance"),
         True,
         {"starts": 4, "draws": 1000},
@@ -66,5 +102,13 @@ METHODS = {
         ("distance",),
         False,
         {"simulations": 10_000, "keep": None, "tolerance": None, "kmeans": False},
+    ),
+    "smc": Method(
+        "smc.sampler:fit_smc",
+        "tempered sequential Monte Carlo",
+        "Four populations agree, and hold enough independent draws.",
+        ("likelihood",),
+        True,
+        {"starts": 4, "particles": 2000, "budget": None},
     ),
 }

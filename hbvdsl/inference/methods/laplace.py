@@ -8,7 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from hbvdsl.diagnostics import error
+from hbvdsl.inference.diagnostics.importance import MOST_PARETO_K, Weights, weigh
 from hbvdsl.inference.job import Job, Sample
+from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.posterior.problem import blocks
 from hbvdsl.inference.search.gauss_newton import Matrix, Objective
 from hbvdsl.inference.search.modes import Mode, find_modes, unfinished
@@ -17,7 +19,9 @@ from hbvdsl.inference.search.modes import Mode, find_modes, unfinished
 _DIFFERENCE = 0.2
 _LEAST_CURVATURE = 0.25
 _MOST_ROUNDS = 10
-_ROUGH = 0.1
+_LEAST_EFFICIENCY = 0.25
+# Quantiles of the draws, and how far the weights may move the share that lies below each.
+_LEVELS, _MOST_SHIFTS = np.array([0.025, 0.5, 0.975]), np.array([0.025, 0.1, 0.025])
 
 
 def root_of_inverse(curvature: Matrix, least: float = 1e-12) -> Matrix:
@@ -46,6 +50,17 @@ def _scale(job: Job, mode: Mode) -> dict[str, Matrix]:
         hessian[first, second] = hessian[second, first] = (bends[size:] - bends[first] - bends[second]) / 2
     hessian = np.where(np.isfinite(hessian), hessian, np.eye(size))
     return {"scale": rough @ root_of_inverse(hessian, _LEAST_CURVATURE)}
+
+
+def _is_rough(thetas: Scores, weights: Weights) -> bool:
+    """The draws are given unweighted, so the weights must be both reliable and of little effect."""
+    below = thetas <= np.quantile(thetas, _LEVELS, 0)[:, None]
+    shifts = np.abs(weights.shares @ below - below.mean(1)).max(1)
+    return bool(
+        weights.pareto_k > MOST_PARETO_K
+        or weights.efficiency < _LEAST_EFFICIENCY
+        or (shifts > _MOST_SHIFTS).any()
+    )
 
 
 def fit_laplace(job: Job) -> Sample:
@@ -78,20 +93,19 @@ def fit_laplace(job: Job) -> Sample:
     if len(values) < wanted:
         faults.append(
             f"Only {len(values):,} of {tried:,} draws could be solved and met every `require`. Try "
-            "`--method nuts`."
+            "`--method auto`."
         )
     if not len(values):
         normals, values, losses = np.zeros((1, problem.size)), mode.values[None], np.zeros(1)
     scores = mode.scores + normals @ scale.T
-    log_ratios = ((normals**2).sum(1) - (scores**2).sum(1)) / 2 - losses
-    ratios = np.exp(log_ratios - log_ratios.max())
-    efficiency = float(ratios.mean() ** 2 / (ratios**2).mean())
-    if efficiency < _ROUGH:
-        better = "nuts" if problem.objective == "likelihood" else "smc-abc"
-        cautions.insert(
-            0,
-            f"The posterior is far from normal (importance efficiency {efficiency:.1%}), so these intervals "
-            f"are rough. Use `--method {better}` for results that you will publish.",
+    weights = weigh(((normals**2).sum(1) - (scores**2).sum(1)) / 2 - losses)
+    if len(modes.rivals) > 1:
+        faults.append(modes.several_peaks(problem))
+    if _is_rough(problem.thetas(scores)[:, problem.prior.columns], weights):
+        better = "auto" if problem.objective == "likelihood" else "smc-abc"
+        faults.append(
+            f"The posterior is not normal ({weights}), so these intervals are rough. Use `--method {better}`."
         )
-    details = modes.details | {"importance_efficiency": efficiency}
-    return Sample(scores[None], values, modes.prior_runs, {}, details, faults, cautions)
+    return Sample(
+        scores[None], values, modes.prior_runs, {}, modes.details | weights.details, faults, cautions
+    )

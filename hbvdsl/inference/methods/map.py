@@ -13,7 +13,7 @@ def fit_map(job: Job) -> Sample:
     problem, modes = job.problem, find_modes(job)
     polished = []
     for i, mode in enumerate(modes.found):
-        if mode.potential > modes.found[0].potential + 2 * RIVAL + problem.size:
+        if mode.potential > modes.found[0].potential + RIVAL + problem.size:
             break
         for j, pull in enumerate((0.1, 1e-3, 1e-6)):
             start = Runs(mode.scores, mode.values)
@@ -32,5 +32,7 @@ def fit_map(job: Job) -> Sample:
                 f"The prior density of {', '.join(f'`{name}`' for name in unbounded)} has no finite peak, "
                 "so the mode is taken on the scale on which that prior is a standard normal."
             )
+    if len(modes.rivals) > 1:
+        modes.cautions.insert(0, modes.several_peaks(problem))
     scores, values = best.scores[None, None], best.values[None]
     return Sample(scores, values, modes.prior_runs, {}, modes.details, unfinished(best), modes.cautions)

@@ -66,7 +66,7 @@ def fit_rejection(job: Job) -> Sample:
         done = state.get("done", 0) + len(distances)
         return {name: each[nearest] for name, each in pool.items()} | {"done": np.array(done)}
 
-    state = job.checkpoint.get("nearest") or merged(
+    state = job.saved("nearest") or merged(
         {},
         prior_runs.scores,
         prior_runs.values,
@@ -79,7 +79,7 @@ def fit_rejection(job: Job) -> Sample:
             scores = design.scores(done, done + min(max(total // 100, _LEAST_BATCH), _MOST_BATCH))
             state = merged(state, scores, *problem.assess(scores, job.rng("runs", done), advance))
             job.save_checkpoint("nearest", state)
-    distances, faults, cautions = state["distances"], [], []
+    distances, faults = state["distances"], []
     count = len(distances)
     if not count:
         raise why_none_is_usable(problem, prior_runs)
@@ -96,11 +96,7 @@ def fit_rejection(job: Job) -> Sample:
         faults.append(
             f"Only {count:,} draws were accepted. Raise `--simulations`, or use `--method smc-abc`."
         )
-    elif count < 100:
-        cautions.append(f"Intervals from {count} draws are rough. Raise `--simulations`.")
     reached = float(distances[count - 1] if tolerance is None else max(tolerance, distances[count - 1]))
     scores, values = state["scores"][None, :count], state["values"][:count]
     details = {"tolerance": reached, "accepted": count, "acceptance_rate": count / total}
-    return Sample(
-        scores, values, prior_runs, {"distance": distances[None, :count]}, details, faults, cautions
-    )
+    return Sample(scores, values, prior_runs, {"distance": distances[None, :count]}, details, faults)

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from hbvdsl.inference.posterior.backends import elementwise, special_for
+from hbvdsl.inference.posterior.backends import elementwise
+from hbvdsl.inference.posterior.special_functions import log_gamma
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, names_in
 from hbvdsl.ir.priors import Distribution
@@ -37,8 +38,12 @@ class Family(NamedTuple):
     sample: Callable[..., Any]
 
 
+def _log_gamma_for(xp: Any) -> Callable[[Any], Any]:
+    return scipy.special.gammaln if xp is np else log_gamma
+
+
 def _log_choose(xp: Any, n: Any, k: Any) -> Any:
-    gammaln = special_for(xp).gammaln
+    gammaln = _log_gamma_for(xp)
     return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
 
 
@@ -59,7 +64,7 @@ def _beta_shapes(xp: Any, p: Any, spread: Any) -> tuple[Any, Any]:
 
 
 def _beta_binomial(xp: Any, y: Any, p: Any, n: Any, spread: Any) -> Any:
-    gammaln = special_for(xp).gammaln
+    gammaln = _log_gamma_for(xp)
     a, b = _beta_shapes(xp, p, spread)
     k = y * n
     rising = (gammaln(a + k) - gammaln(a)) + (gammaln(b + (n - k)) - gammaln(b))
@@ -84,12 +89,12 @@ def _sample_binomial(rng: np.random.Generator, p: Any, n: Any) -> Any:
 
 def _poisson(xp: Any, y: Any, rate: Any, exposure: Any) -> Any:
     k, mean = y * exposure, xp.maximum(rate * exposure, _TINY)
-    value = k * xp.log(mean) - mean - special_for(xp).gammaln(k + 1)
+    value = k * xp.log(mean) - mean - _log_gamma_for(xp)(k + 1)
     return xp.where(_allows(y, rate) & (exposure > 0), value, -np.inf)
 
 
 def _negative_binomial(xp: Any, y: Any, rate: Any, spread: Any, exposure: Any) -> Any:
-    gammaln = special_for(xp).gammaln
+    gammaln = _log_gamma_for(xp)
     k, mean = y * exposure, xp.maximum(rate * exposure, _TINY)
     size = 1 / xp.maximum(spread**2, _LEAST_SPREAD)
     value = (
@@ -121,7 +126,7 @@ def _log_normal(xp: Any, y: Any, median: Any, sd: Any) -> Any:
 
 
 def _student(xp: Any, y: Any, centre: Any, sd: Any, df: Any) -> Any:
-    gammaln = special_for(xp).gammaln
+    gammaln = _log_gamma_for(xp)
     constant = gammaln((df + 1) / 2) - gammaln(df / 2) - xp.log(sd * xp.sqrt(df * math.pi))
     value = constant - (df + 1) / 2 * xp.log1p(((y - centre) / sd) ** 2 / df)
     return xp.where((sd > 0) & (df > 0), value, -np.inf)

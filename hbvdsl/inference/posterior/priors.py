@@ -126,12 +126,12 @@ class Prior:
             groups.setdefault(form, []).append(name)
         self._groups = [groups[form] for form in sorted(groups)]
 
-    def _known(self, thetas: Any) -> dict[Expr, Any]:
+    def known(self, thetas: Any) -> dict[Expr, Any]:
         return {build.param(name): thetas[..., i] for i, name in enumerate(self._parameters)}
 
     def thetas(self, scores: Scores, base: Thetas, xp: Any = np) -> Thetas:
         """`base` gives the other parameters. A value is NaN where those before it leave its prior empty."""
-        known = self._known(base)
+        known = self.known(base)
         with np.errstate(all="ignore"):
             for group in self._groups:
                 conditional = Conditional([self._priors[name] for name in group], known, xp)
@@ -144,7 +144,7 @@ class Prior:
         return xp.stack(xp.broadcast_arrays(*known.values()), -1) if known else base
 
     def _each(self, method: Any, thetas: Thetas) -> Scores:
-        known = self._known(thetas)
+        known = self.known(thetas)
         results = np.empty((*thetas.shape[:-1], len(self.names)))
         with np.errstate(all="ignore"):
             for group in self._groups:

@@ -1,11 +1,13 @@
-"""The incomplete gamma and beta functions and their inverses, with the derivatives that JAX lacks.
+"""A fast log gamma, and the incomplete gamma and beta functions and inverses, with the derivatives JAX lacks.
 
-Each works on y, which is log x for the gamma and logit x for the beta. Both tails are log-concave in y, so
+Each of those works on y, which is log x for the gamma and logit x for the beta. Both tails are log-concave in y, so
 Newton's method converges from anywhere.
 """
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +18,18 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array
 
+_STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _SHAPE_STEP = 1e-5
 _MOST_STEPS = 200
+
+
+def log_gamma(x: Array) -> Array:
+    """For x above 0, by Stirling's series. JAX's own allows for negative x, and is several times slower."""
+    is_small = x < 7
+    small, y = jnp.where(is_small, x, 1.0), jnp.where(is_small, x + 7, x)
+    rising = jnp.where(is_small, math.prod(small + i for i in range(7)), 1.0)
+    series = functools.reduce(lambda total, term: total / (y * y) + term, _STIRLING) / y
+    return (y - 0.5) * jnp.log(y) - y + math.log(2 * math.pi) / 2 + series - jnp.log(rising)
 
 
 def _with_derivatives(function: Callable[..., Array], slope: Callable[..., Array]) -> Callable[..., Array]:

@@ -1,4 +1,4 @@
-"""Searches for the peak of the posterior from several starts."""
+"""Searches for the peaks of the posterior from several starts."""
 
 from __future__ import annotations
 
@@ -7,18 +7,23 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.spatial
 
 from hbvdsl.inference.diagnostics.unusable_draws import check_distance, why_none_is_usable
 from hbvdsl.inference.job import Job, Runs
 from hbvdsl.inference.posterior.priors import Scores
-from hbvdsl.inference.posterior.problem import Values
+from hbvdsl.inference.posterior.problem import ByDraw, Problem, Values
 from hbvdsl.inference.search.gauss_newton import Matrix, Objective, Search
 from hbvdsl.inference.search.latin_hypercube import LatinHypercube
 
 _PRIOR_DRAWS = 200
 _MOST_STEPS = 150
-# Peaks whose log densities differ by less than this both matter.
-RIVAL = 4.0
+# A peak matters if the log of its mass seems to be within this of the greatest.
+RIVAL = 7.0
+# A valley this deep, in log density, parts two peaks.
+_VALLEY = 1.0
+_POINTS_BETWEEN = 11
+_MOST_CANDIDATES = 400
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,10 @@ class Mode:
     curvature: Matrix
     is_finished: bool
 
+    @property
+    def log_mass(self) -> float:
+        return float(-self.potential - np.linalg.slogdet(self.curvature)[1] / 2)
+
     def is_near(self, scores: Scores, potential: float) -> bool:
         """Within about one standard deviation, and no better."""
         gap = scores - self.scores
@@ -37,13 +46,21 @@ class Mode:
 
 @dataclass
 class Modes:
-    """The distinct peaks, best first."""
+    """`found` has the distinct peaks, highest first. `rivals` has those that matter, greatest mass first."""
 
     found: list[Mode]
+    rivals: list[Mode]
     prior_runs: Runs
     details: dict[str, Any]
-    faults: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+
+    def several_peaks(self, problem: Problem) -> str:
+        apart = problem.prior.names[int(np.argmax(np.abs(self.rivals[1].scores - self.rivals[0].scores)))]
+        better = "smc" if problem.objective == "likelihood" else "smc-abc"
+        return (
+            f"The search found more than one peak that matters, differing most in `{apart}`, and this fit does "
+            f"not cover them all. `--method {better}` weights each by its mass."
+        )
 
 
 def climb(
@@ -86,38 +103,78 @@ def _distinct(modes: Sequence[Mode]) -> list[Mode]:
     return kept
 
 
-def find_modes(job: Job) -> Modes:
-    """Starts from the best of the spec's values and a sample of the priors.
+def _starts(scores: Scores, potentials: ByDraw) -> list[int]:
+    """In turn, the best draw that is left, and the good one that is furthest from any better.
 
-    The peaks are in normal scores.
+    The best draws often share a peak. One that is far from all better ones is likely to have its own.
     """
-    problem, objective = job.problem, Objective(job.problem)
+    best = np.argsort(potentials, kind="stable")[: min(np.isfinite(potentials).sum(), _MOST_CANDIDATES)]
+    good = best[: max(len(scores) // 5, 1)]
+    gaps = scipy.spatial.distance.cdist(scores[good], scores[good])
+    nearest_better = np.where(np.tri(len(good), k=-1), gaps, np.inf).min(1, initial=np.inf)
+    lonely = good[np.argsort(-nearest_better, kind="stable")]
+    return list(dict.fromkeys([*np.stack([good, lonely], 1).ravel().tolist(), *best.tolist()]))
+
+
+def _rivals(job: Job, found: Sequence[Mode]) -> list[Mode]:
+    """Leaves out peaks of little mass, and any that no valley parts from a greater one."""
+
+    def is_parted(one: Mode, other: Mode) -> bool:
+        between = np.linspace(one.scores, other.scores, _POINTS_BETWEEN + 2)[1:-1]
+        potentials = job.problem.assess(between)[1] + (between**2).sum(1) / 2
+        path = np.array([one.potential, *potentials, other.potential])
+        rims = np.maximum(np.minimum.accumulate(path), np.minimum.accumulate(path[::-1])[::-1])
+        return bool((path - rims).max() > _VALLEY)
+
+    def work() -> dict[str, Any]:
+        first, *others = sorted(range(len(found)), key=lambda i: -found[i].log_mass)
+        kept = [first]
+        for i in others:
+            if found[i].log_mass > found[first].log_mass - RIVAL and all(
+                is_parted(found[i], found[j]) for j in kept
+            ):
+                kept.append(i)
+        return {"kept": kept}
+
+    return [found[i] for i in job.resumable("rivals", work)["kept"]]
+
+
+def find_modes(job: Job, *, thorough: bool = False, precision: float = 1e-3) -> Modes:
+    """Starts from the spec's values and a sample of the priors. The peaks are in normal scores.
+
+    A `thorough` search takes a larger sample, and goes on while a peak that matters has been reached only once.
+    """
+    problem, objective, wanted = job.problem, Objective(job.problem), job.settings["starts"]
     design = LatinHypercube(_PRIOR_DRAWS, problem.size, job.rng("design")).scores()
     runs = job.run("prior", "Sampling the priors", np.concatenate([design, job.guesses]))
     check_distance(problem, runs)
-    potentials = objective.total(runs.scores, runs.values)
-    starts = [
-        i for i in np.argsort(potentials, kind="stable")[: job.settings["starts"]] if potentials[i] < np.inf
-    ]
+    prior_runs = Runs(design, runs.values[:_PRIOR_DRAWS])
+    if thorough:
+        design = LatinHypercube(10 * _PRIOR_DRAWS, problem.size, job.rng("more design")).scores()
+        more = job.run("more prior", "Sampling the priors again", design)
+        runs = Runs(np.concatenate([runs.scores, more.scores]), np.concatenate([runs.values, more.values]))
     ends: list[Mode] = []
-    for count, i in enumerate(starts, 1):
-        text = f"Searching from start {count} of {len(starts)}"
-        start = Runs(runs.scores[i], runs.values[i])
-        ends.append(climb(job, f"start{count}", text, objective, start, 1e-3, _distinct(ends)))
-    found = _distinct([mode for mode in ends if problem.is_allowed(mode.values)])
+    found: list[Mode] = []
+
+    def visits(peak: Mode) -> int:
+        return sum(peak.is_near(end.scores, end.potential) for end in ends)
+
+    for i in _starts(runs.scores, objective.total(runs.scores, runs.values))[
+        : wanted * (4 if thorough else 1)
+    ]:
+        least = max((peak.log_mass for peak in found), default=0) - RIVAL
+        if len(ends) >= wanted and found and all(visits(peak) > 1 for peak in found if peak.log_mass > least):
+            break
+        count, start = len(ends) + 1, Runs(runs.scores[i], runs.values[i])
+        text = f"Searching from start {count} of {max(wanted, count)}"
+        ends.append(climb(job, f"start{count}", text, objective, start, precision, _distinct(ends)))
+        found = _distinct([mode for mode in ends if problem.is_allowed(mode.values)])
     if not found:
         raise why_none_is_usable(problem, runs)
-    agreeing = sum(found[0].is_near(mode.scores, mode.potential) for mode in ends)
-    details = {"starts": len(starts), "starts_at_the_best_peak": agreeing}
-    modes = Modes(found, Runs(design, runs.values[:_PRIOR_DRAWS]), details)
-    if len(found) > 1 and found[1].potential < found[0].potential + RIVAL:
-        apart = problem.prior.names[int(np.argmax(np.abs(found[1].scores - found[0].scores)))]
-        modes.cautions.append(
-            f"The search found more than one peak of about the same height, differing most in `{apart}`. "
-            "This fit starts from the highest, and may miss the others. `--method smc-abc` can cover them "
-            "all."
-        )
-    elif agreeing == 1 < len(starts):
+    rivals = _rivals(job, found)
+    details = {"starts": len(ends), "starts_at_the_best_peak": visits(found[0]), "peaks": len(rivals)}
+    modes = Modes(found, rivals, prior_runs, details)
+    if len(rivals) == 1 < len(ends) and sum(end.potential < found[0].potential + 1 for end in ends) == 1:
         modes.cautions.append(
             "Only one start reached the best peak, so there may be a better one. Raise `--starts`."
         )

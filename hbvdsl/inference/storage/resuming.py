@@ -75,14 +75,26 @@ def _check_unchanged(
 
 
 def begin(
-    folder: Path | None, inputs: Mapping[str, Any], given: Mapping[str, Any], *, resume: bool, overwrite: bool
+    folder: Path | None,
+    inputs: Mapping[str, Any],
+    given: Mapping[str, Any],
+    method: str,
+    steps: list[str],
+    *,
+    resume: bool,
+    overwrite: bool,
 ) -> Checkpoint | Fit:
-    """The checkpoint to work from, or the fit itself if it was already finished. Nothing is written."""
+    """The checkpoint to work from, or the fit itself if it was already finished. Nothing is written.
+
+    `method` is the one that a new fit would use, and `steps` say why, if it is not the one that was given.
+    """
+    chosen, header = {**given, "method": method}, {"inputs": inputs, "steps": steps}
+    given = chosen if given.get("method") else given
     if resume and (overwrite or folder is None):
         problem = "cannot go with `--overwrite`" if overwrite else "needs the folder of the fit"
         raise error("E0804", f"`--resume` {problem}")
     if folder is None:
-        return Checkpoint(None, {"inputs": inputs, "settings": settle(given)})
+        return Checkpoint(None, header | {"settings": settle(chosen)})
     for name in (*RESULTS, CHECKPOINT):
         check_writable(folder / name, folder=False)
     path = folder / CHECKPOINT
@@ -97,7 +109,7 @@ def begin(
         fit = load_fit(folder)
         _check_unchanged(folder, fit.summary, fit.summary.get("settings", {}), inputs, given)
         return fit
-    settings = settle(given)
+    settings = settle(chosen)
     if not overwrite and path.exists():
         raise error(
             "E0810",
@@ -109,4 +121,4 @@ def begin(
         raise error(
             "E0810", f"`{folder}` already holds {what}", hint="choose another `--out`, or add `--overwrite`"
         )
-    return Checkpoint(path, {"inputs": inputs, "settings": settings})
+    return Checkpoint(path, header | {"settings": settings})

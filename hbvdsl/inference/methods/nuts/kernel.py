@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import threading
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,19 +15,28 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 from numpyro.infer import hmc_util
 
-from hbvdsl.inference.methods.nuts.leapfrog import MOST_HALVINGS, Carried, splitting_leapfrog
+from hbvdsl.inference.methods.nuts.centring import Centring, Spreads
+from hbvdsl.inference.methods.nuts.leapfrog import MOST_HALVINGS, Carried, Walled, splitting_leapfrog
 from hbvdsl.inference.methods.nuts.warp import Warp
+from hbvdsl.inference.posterior.potential import Potential
 from hbvdsl.inference.posterior.priors import Scores
-from hbvdsl.inference.posterior.problem import Problem
 from hbvdsl.inference.search.gauss_newton import Matrix
 
 MOST_DEPTH = 10
+
+
+class Target(NamedTuple):
+    """What the chains sample: a potential's inputs, and the coordinates that stand for the scores."""
+
+    inputs: Any
+    centring: Centring | None
 
 
 @dataclass(frozen=True)
 class Block:
     """A stretch of one chain. A `rate` above 0 lets the step size move towards the `target` acceptance."""
 
+    posterior: Target
     scores: Scores
     gradient: Scores
     potential: float
@@ -57,7 +64,7 @@ class Launch(NamedTuple):
     key: UInt32[np.ndarray, " 2"]
 
 
-def transition(potential: Callable[[Array], Array], launch: Any) -> dict[str, Array]:
+def transition(potential: Walled, launch: Any) -> dict[str, Array]:
     """The next draw from a `Launch`, with its statistics. `n_steps` counts every gradient."""
     carried = Carried(launch.gradient, launch.potential)
     tree = hmc_util.build_tree(
@@ -78,49 +85,47 @@ def transition(potential: Callable[[Array], Array], launch: Any) -> dict[str, Ar
         "acceptance_rate": tree.sum_accept_probs / tree.num_proposals,
         "n_steps": left.gradients_taken + right.gradients_taken,
         "tree_depth": tree.depth,
-        "diverging": tree.diverging & ~(left.is_one_way | right.is_one_way),
+        "diverging": tree.diverging
+        & ~(left.is_one_way | right.is_one_way | left.is_at_a_wall | right.is_at_a_wall),
     }
 
 
 class Kernel:
     """It moves in a warp's straight coordinates, but takes and gives scores, which outlast any one warp."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._compiled: Any = None
+    def __init__(self, potential: Potential) -> None:
+        self.potential, self.spreads = potential, Spreads(potential.problem)
+        self._compiled: dict[bool, Any] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kernel, (self._problem,)
+        return Kernel, (self.potential,)
 
-    def _potential(self, problem: Problem, warp: Warp, straight: Any) -> Float[Array, ""]:
-        """Infinite where the run fails or breaks a `require`, so that the step is rejected."""
+    def _potential(self, target: Target, warp: Warp, straight: Any) -> tuple[Float[Array, ""], Array]:
         scores, stretching = warp.scores(straight, jnp)
-        theta: Any = problem.prior.thetas(scores, problem.base, jnp)
-        is_valid = jnp.isfinite(theta).all()
-        theta = jnp.where(is_valid, theta, problem.base)
-        values: Any = problem.evaluator(theta).values
-        potential = problem.loss(values, theta, jnp) + in_many_kernels(scores @ scores / 2 + stretching)
-        return jnp.where(is_valid & problem.is_allowed(values), potential, jnp.inf)
+        if target.centring:
+            scores, shrinking = target.centring.scores(scores, self.spreads, jnp)
+            stretching += shrinking
+        potential, is_allowed = self.potential(target.inputs, scores)
+        return potential + in_many_kernels(stretching), is_allowed
 
-    def _transition(self, observed: Any, warp: Warp, launch: Launch) -> dict[str, Array]:
-        # The data are an input, so that corrected data need no new program.
-        problem = copy.copy(self._problem)
-        problem.observed = observed
-        return transition(functools.partial(self._potential, problem, warp), launch)
+    def _transition(self, target: Target, warp: Warp, launch: Launch) -> dict[str, Array]:
+        return transition(functools.partial(self._potential, target, warp), launch)
 
-    def _step(self, warp: Warp, launch: Launch) -> dict[str, np.ndarray]:
-        arrays = jax.tree.map(np.asarray, (self._problem.observed, warp, launch))
+    def _step(self, target: Target, warp: Warp, launch: Launch) -> dict[str, np.ndarray]:
+        arrays, form = (target, warp, jax.tree.map(np.asarray, launch)), target.centring is None
         with self._lock:
-            if self._compiled is None:
-                self._compiled = jax.jit(self._transition).lower(*arrays).compile()
-        return jax.tree.map(np.asarray, self._compiled(*arrays))
+            if form not in self._compiled:
+                self._compiled[form] = jax.jit(self._transition).lower(*arrays).compile()
+        return jax.tree.map(np.asarray, self._compiled[form](*arrays))
 
-    def start(self, scores: Scores) -> dict[str, np.ndarray]:
+    def start(self, target: Target, scores: Scores) -> dict[str, np.ndarray]:
         """The potential and gradient, with no second program: a step of no length from a great height."""
         size = len(scores)
         zeros, key = np.zeros(size), np.zeros(2, np.uint32)
-        step = self._step(Warp.none(size), Launch(scores, zeros, 1e300, zeros, np.eye(size), 0.0, 1, 0, key))
+        step = self._step(
+            target, Warp.none(size), Launch(scores, zeros, 1e300, zeros, np.eye(size), 0.0, 1, 0, key)
+        )
         return {"scores": step.pop("position")} | step
 
     def __call__(self, block: Block) -> dict[str, np.ndarray]:
@@ -130,11 +135,12 @@ class Kernel:
         here = (position, gradient, block.potential + warp.scores(position)[1])
         # Split steps would hide from the warm-up that its step size is too long.
         halvings = 0 if block.rate else MOST_HALVINGS
+        target, on_device = jax.device_put((block.posterior, warp))
         for _ in range(block.length):
             momentum = to_momentum @ block.rng.standard_normal(len(covariance))
             key = block.rng.integers(2**32, size=2, dtype=np.uint32)
             step = self._step(
-                warp, Launch(*here, momentum, covariance, step_size, block.depth, halvings, key)
+                target, on_device, Launch(*here, momentum, covariance, step_size, block.depth, halvings, key)
             )
             here = (step["position"], step["gradient"], step["potential"])
             step_size *= np.exp(block.rate * (step["acceptance_rate"] - block.target))

@@ -2,7 +2,8 @@
 
 One step size cannot suit both the bulk of a posterior and a narrow tail, where a chain would stall or
 diverge. So a step is halved until the energy holds steady along it. The sampler stays exact if the way back
-would be halved as often. Where it would not, the step is one-way, and the trajectory ends before it.
+would be halved as often. Where it would not, the step is one-way, and the trajectory ends before it. It
+also ends before a sound step that breaks a `require`. Neither is a divergence.
 """
 
 from __future__ import annotations
@@ -22,6 +23,10 @@ from hbvdsl.compiler.trees import either
 
 MOST_HALVINGS = 4
 _MOST_DRIFT = 1.5
+# The rise in energy that NumPyro calls a divergence.
+_DIVERGENCE = 1000
+# The potential at a position, and whether the position is allowed.
+Walled = Callable[[Array], tuple[Array, Array]]
 
 
 class Carried(NamedTuple):
@@ -31,6 +36,7 @@ class Carried(NamedTuple):
     potential: Float[Array, ""]
     gradients_taken: Int[Array, ""] | int = 0
     is_one_way: Bool[Array, ""] | bool = False
+    is_at_a_wall: Bool[Array, ""] | bool = False
 
 
 class _Search(NamedTuple):
@@ -43,11 +49,17 @@ class _Search(NamedTuple):
 
 
 def splitting_leapfrog(
-    potential: Callable[[Array], Array], most_halvings: Int[Array, ""]
+    potential: Walled, most_halvings: Int[Array, ""]
 ) -> Callable[[Array, Array, Any], Point]:
     """An integrator for NumPyro's `build_tree`, whose state holds a `Carried` as its gradient."""
     kinetic = hmc_util.euclidean_kinetic_energy
-    leapfrog = hmc_util.velocity_verlet(potential, kinetic)[1]
+
+    def leapfrog(length: Array, covariance: Array, point: Any) -> Point:
+        """Here a point holds its gradient together with whether it is allowed."""
+        momentum = point.r - length / 2 * point.z_grad[0]
+        position = point.z + length * covariance @ momentum
+        (value, is_allowed), gradient = jax.value_and_grad(potential, has_aux=True)(position)
+        return Point(position, momentum - length / 2 * gradient, value, (gradient, is_allowed))
 
     def cross(start: Point, length: Array, covariance: Array, halvings: Any) -> tuple[Point, Array, Any]:
         """Where it got to, whether shorter steps are called for, and the gradients that it took."""
@@ -68,12 +80,12 @@ def splitting_leapfrog(
             return (count < 2**halvings) & jnp.isfinite(high) & ~is_rough(low, high)
 
         end, low, high, count = jax.lax.while_loop(goes_on, step, (start, energy(start), energy(start), 0))
-        # A failed solve or a broken `require` is a wall, which shorter steps would only meet again.
+        # Shorter steps would only meet a failed solve again.
         return end, is_rough(low, high) & jnp.isfinite(high), count
 
     def update(length: Array, covariance: Array, state: Any) -> Point:
         position, momentum, _, carried = state
-        start = Point(position, momentum, carried.potential, carried.gradient)
+        start = Point(position, momentum, carried.potential, (carried.gradient, jnp.array(True)))
 
         # One loop goes both ways, so that the model's gradient is compiled once.
         def attempt(search: _Search) -> _Search:
@@ -92,9 +104,16 @@ def splitting_leapfrog(
 
         first = _Search(start, 0, carried.gradients_taken)
         found = jax.lax.while_loop(lambda search: jnp.logical_not(search.is_over), attempt, first)
-        end, potential = found.end, jnp.where(found.is_one_way, jnp.inf, found.end.potential_energy)
-        return Point(
-            end.z, end.r, potential, Carried(end.z_grad, potential, found.gradients_taken, found.is_one_way)
+        end, (gradient, is_allowed) = found.end, found.end.z_grad
+        rise = (
+            end.potential_energy
+            - carried.potential
+            + kinetic(covariance, end.r)
+            - kinetic(covariance, momentum)
         )
+        potential = jnp.where(found.is_one_way | ~is_allowed, jnp.inf, end.potential_energy)
+        is_at_a_wall = ~is_allowed & (rise < _DIVERGENCE)
+        carried = Carried(gradient, potential, found.gradients_taken, found.is_one_way, is_at_a_wall)
+        return Point(end.z, end.r, potential, carried)
 
     return update

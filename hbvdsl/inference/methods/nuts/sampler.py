@@ -1,4 +1,4 @@
-"""The method `nuts`: chains side by side, started near the peak and scaled by its curvature.
+"""The method `nuts`: chains side by side, started near the peaks and scaled by the curvature there.
 
 The chains pool their warm-up, so that it can be short. After it they share nothing.
 """
@@ -6,22 +6,25 @@ The chains pool their warm-up, so that it can be short. After it they share noth
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from hbvdsl.diagnostics import error
 from hbvdsl.execution.checkpoints import State
 from hbvdsl.execution.tasks import run_tasks
-from hbvdsl.inference.diagnostics import convergence
+from hbvdsl.inference.diagnostics.convergence import mixing, mixing_faults
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.methods.laplace import root_of_inverse
 from hbvdsl.inference.methods.nuts.adaptation import learnt_scale, learnt_warp
-from hbvdsl.inference.methods.nuts.kernel import MOST_DEPTH, Block, Kernel
+from hbvdsl.inference.methods.nuts.centring import Centring
+from hbvdsl.inference.methods.nuts.kernel import MOST_DEPTH, Block, Kernel, Target
 from hbvdsl.inference.methods.nuts.warp import Warp
+from hbvdsl.inference.posterior.potential import ModelPotential
 from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.search.gauss_newton import Matrix
-from hbvdsl.inference.search.modes import Mode, find_modes
+from hbvdsl.inference.search.modes import Mode, Modes, find_modes
 
 _BLOCK = 10
 _WARMUP_DEPTH = 6
@@ -29,33 +32,7 @@ _WARMUP_DEPTH = 6
 _SETTLING = 0.25
 # The warp is costly to learn, so it waits for this many times the draws that it last had.
 _REFIT_GROWTH = 1.4
-MOST_R_HAT, LEAST_ESS = 1.05, 100
-
-
-def _first_state(job: Job, kernel: Kernel, mode: Mode) -> State:
-    problem, scale = job.problem, root_of_inverse(mode.curvature)
-    starts = []
-    with job.stage("Compiling the gradient", None):
-        for chain in range(job.settings["chains"]):
-            for attempt, reach in enumerate((1, 1, 0.5, 0.5, 0.25, 0.1, 0.01, 0)):
-                offset = scale @ job.rng("start", chain, attempt).standard_normal(problem.size)
-                start = kernel.start(mode.scores + reach * offset)
-                problem.simulations += 1
-                # A typical draw lies about half the number of parameters below the peak.
-                if (
-                    start["potential"] < mode.potential + 2 * problem.size + 5
-                    and np.isfinite(start["gradient"]).all()
-                ):
-                    break
-            else:
-                raise error(
-                    "E0809",
-                    "the posterior has no finite gradient at its peak",
-                    hint="use `--method laplace` or `smc-abc`, which need none",
-                )
-            starts.append(start | {"step_size": np.array(0.5 * problem.size**-0.25)})
-    history = {name: np.stack([start[name] for start in starts])[:, None] for name in starts[0]}
-    return history | {"scale": scale, "next_step_size": history["step_size"][:, 0]}
+_MOST_DIVERGING = 0.005
 
 
 def _warp_of(state: State) -> Warp:
@@ -79,99 +56,143 @@ def _learnt_geometry(state: State, curvature: Matrix, *, is_last: bool) -> State
     return warp._asdict() | {"scale": learnt_scale(*straight, root_of_inverse(curvature))}
 
 
-def _advance(job: Job, kernel: Kernel, state: State, curvature: Matrix) -> State:
-    settings, done = job.settings, state["scores"].shape[1] - 1
-    warmup = settings["warmup"]
-    is_warming, settling = done < warmup, int(warmup * (1 - _SETTLING))
-    length = min(_BLOCK, (warmup if is_warming else warmup + settings["draws"]) - done)
-    rate = 0.0 if not is_warming else 1.0 if done < 2 * _BLOCK else 0.4 if done < settling else 0.15
-    blocks = [
-        Block(
-            scores=state["scores"][chain, -1],
-            gradient=state["gradient"][chain, -1],
-            potential=state["potential"][chain, -1],
-            warp=_warp_of(state),
-            scale=state["scale"],
-            step_size=float(state["next_step_size"][chain]),
-            rate=rate,
-            target=settings["target_accept"],
-            depth=_WARMUP_DEPTH if done < settling else MOST_DEPTH,
-            length=length,
-            rng=job.rng("block", chain, done),
+class Chains:
+    """Chains on a kernel's potential, kept in the job's checkpoint. Each of the `peaks` starts some."""
+
+    def __init__(self, job: Job, kernel: Kernel, peaks: Sequence[Mode]) -> None:
+        self._job, self._kernel, saved = job, kernel, job.saved("chains")
+        # A checkpoint from before centring holds plain scores, and centring about one peak would not suit another.
+        is_centred = bool(saved.get("is_centred", False)) if saved else len(peaks) == 1
+        self._centring = centring = Centring.at(peaks[0], kernel.spreads) if is_centred else None
+        if centring:
+            peaks = [replace(peaks[0], curvature=centring.curvature(peaks[0], kernel.spreads))]
+        self._target, self._curvature = Target(kernel.potential.inputs, centring), peaks[0].curvature
+        self.state = job.resumable("chains", lambda: self._first_state(peaks))
+
+    @property
+    def done(self) -> int:
+        return self.state["scores"].shape[1] - 1
+
+    def _start(self, chain: int, peak: Mode) -> State:
+        job, scale = self._job, root_of_inverse(peak.curvature)
+        for attempt, reach in enumerate((1, 1, 0.5, 0.5, 0.25, 0.1, 0.01, 0)):
+            offset = scale @ job.rng("start", chain, attempt).standard_normal(len(scale))
+            start = self._kernel.start(self._target, peak.scores + reach * offset)
+            job.problem.simulations += self._kernel.potential.runs
+            # A typical draw lies about half the number of parameters below the peak.
+            most = peak.potential + 2 * len(scale) + 5 if reach else 1e300
+            if start["potential"] < most and np.isfinite(start["gradient"]).all():
+                return start | {"step_size": np.array(0.5 * len(scale) ** -0.25)}
+        raise error(
+            "E0809",
+            "the posterior has no finite gradient at its peak",
+            hint="use `--method smc`, which needs none",
         )
-        for chain in range(settings["chains"])
-    ]
-    results = list(run_tasks(kernel, blocks))
-    new = {name: np.stack([result[name] for result in results]) for name in results[0]}
-    job.problem.simulations += int(new["n_steps"].sum())
-    state = state | {name: np.concatenate([state[name], more], 1) for name, more in new.items()}
-    if is_warming:
-        done += length
-        if done <= settling:
-            state |= _learnt_geometry(state, curvature, is_last=done + _BLOCK > settling)
-        recent = (
-            state["step_size"][:, min(settling + 1, done) :] if done == warmup else new["step_size"][:, -1:]
-        )
-        state["next_step_size"] = np.full(len(blocks), np.exp(np.log(recent).mean()))
-    return state
+
+    def _first_state(self, peaks: Sequence[Mode]) -> State:
+        with self._job.stage("Compiling the gradient", None):
+            starts = [self._start(i, peaks[i % len(peaks)]) for i in range(self._job.settings["chains"])]
+        history = {name: np.stack([start[name] for start in starts])[:, None] for name in starts[0]}
+        return history | {
+            "scale": root_of_inverse(self._curvature),
+            "next_step_size": history["step_size"][:, 0],
+            "is_centred": np.array(self._centring is not None),
+        }
+
+    def _advance(self, last: int) -> State:
+        job, state, done, warmup = self._job, self.state, self.done, self._job.settings["warmup"]
+        is_warming, settling = done < warmup, int(warmup * (1 - _SETTLING))
+        length = min(_BLOCK, last - done)
+        rate = 0.0 if not is_warming else 1.0 if done < 2 * _BLOCK else 0.4 if done < settling else 0.15
+        blocks = [
+            Block(
+                posterior=self._target,
+                scores=state["scores"][chain, -1],
+                gradient=state["gradient"][chain, -1],
+                potential=state["potential"][chain, -1],
+                warp=_warp_of(state),
+                scale=state["scale"],
+                step_size=float(state["next_step_size"][chain]),
+                rate=rate,
+                target=job.settings["target_accept"],
+                depth=_WARMUP_DEPTH if done < settling else MOST_DEPTH,
+                length=length,
+                rng=job.rng("block", chain, done),
+            )
+            for chain in range(job.settings["chains"])
+        ]
+        results = list(run_tasks(self._kernel, blocks))
+        new = {name: np.stack([result[name] for result in results]) for name in results[0]}
+        job.problem.simulations += self._kernel.potential.runs * int(new["n_steps"].sum())
+        state = state | {name: np.concatenate([state[name], more], 1) for name, more in new.items()}
+        if is_warming:
+            done += length
+            if done <= settling:
+                state |= _learnt_geometry(state, self._curvature, is_last=done + _BLOCK > settling)
+            recent = (
+                state["step_size"][:, min(settling + 1, done) :]
+                if done == warmup
+                else new["step_size"][:, -1:]
+            )
+            state["next_step_size"] = np.full(len(blocks), np.exp(np.log(recent).mean()))
+        return state
+
+    def draw(self, draws: int) -> tuple[Scores, State]:
+        """The first so many draws of each chain after its warm-up, and their statistics."""
+        job, warmup = self._job, self._job.settings["warmup"]
+        for text, first, last in (("Warming up", 0, warmup), ("Sampling", warmup, warmup + draws)):
+            if self.done < last:
+                with job.stage(text, last - first) as advance:
+                    advance(self.done - first)
+                    while (before := self.done) < last:
+                        self.state = self._advance(last)
+                        job.save_checkpoint("chains", self.state)
+                        advance(self.done - before)
+        kept = np.s_[:, warmup + 1 : warmup + 1 + draws]
+        scores, potential = self.state["scores"][kept], self.state["potential"][kept]
+        if self._centring:
+            scores, shrinking = self._centring.scores(scores, self._kernel.spreads)
+            potential = potential - shrinking
+        names = ("diverging", "energy", "acceptance_rate", "n_steps", "tree_depth", "step_size")
+        return scores, {name: self.state[name][kept] for name in names} | {"lp": -potential}
 
 
-def _faults(
-    names: list[str], details: dict[str, Any], count: int, has_walls: bool
-) -> tuple[list[str], list[str]]:
-    faults: list[str] = []
-    cautions: list[str] = []
-    r_hat, ess = details["r_hat"], details["ess_bulk"]
-    if r_hat.max() > MOST_R_HAT:
-        faults.append(
-            f"The chains disagree about `{names[np.argmax(r_hat)]}`: its R-hat is {r_hat.max():.3f}, and "
-            f"should be {MOST_R_HAT} or less. Raise `--warmup` and `--draws`."
+def diverges(sample: Sample) -> bool:
+    return bool(sample.statistics["diverging"].mean() > _MOST_DIVERGING)
+
+
+def fit_nuts(job: Job, modes: Modes | None = None, kernel: Kernel | None = None) -> Sample:
+    problem, modes = job.problem, modes or find_modes(job)
+    chains = Chains(job, kernel or Kernel(ModelPotential(problem)), modes.rivals)
+    scores, statistics = chains.draw(job.settings["draws"])
+    divergences, count = int(statistics["diverging"].sum()), statistics["diverging"].size
+    details = (
+        modes.details
+        | mixing(problem, scores)
+        | {
+            "divergences": divergences,
+            "at_most_depth": int((statistics["tree_depth"] >= MOST_DEPTH).sum()),
+            "step_size": float(chains.state["next_step_size"][0]),
+            "gradients": int(chains.state["n_steps"].sum()),
+        }
+    )
+    is_split = len(modes.rivals) > 1
+    advice = (
+        "Use `--method smc`, as there are several peaks." if is_split else "Raise `--draws` and `--warmup`."
+    )
+    sample = Sample(
+        scores, None, modes.prior_runs, statistics, details, mixing_faults(problem, details, advice)
+    )
+    if divergences:
+        (sample.faults if diverges(sample) else sample.cautions).append(
+            f"{divergences:,} of {count:,} transitions diverged, so part of the posterior may be missed. A step "
+            "that the solver fails on counts as one."
+            + " Raise `--target-accept` to 0.95, narrow the priors, or use `--method smc`."
+            * diverges(sample)
         )
-    if ess.min() < LEAST_ESS:
-        faults.append(
-            f"The draws of `{names[np.argmin(ess)]}` are worth only {ess.min():.0f} independent ones, and "
-            f"{LEAST_ESS} are needed. Raise `--draws`."
-        )
-    if divergences := details["divergences"]:
-        text = (
-            f"{divergences:,} of {count:,} transitions diverged, so part of the posterior may be missed. "
-            "Raise `--target-accept` to 0.95, or narrow the priors. A step that the solver fails on counts "
-            "as one" + (", and so does a step across a `require`, which is harmless." if has_walls else ".")
-        )
-        (faults if divergences > 0.02 * count and not has_walls else cautions).append(text)
     if details["at_most_depth"] > 0.1 * count:
-        cautions.append("Many transitions were cut short, which is slow but not wrong. Raise `--warmup`.")
-    return faults, cautions
-
-
-def fit_nuts(job: Job, kernel: Kernel | None = None) -> Sample:
-    problem, settings = job.problem, job.settings
-    modes, kernel = find_modes(job), kernel or Kernel(problem)
-    state = job.resumable("chains", lambda: _first_state(job, kernel, modes.found[0]))
-    for text, first, last in (
-        ("Warming up", 0, settings["warmup"]),
-        ("Sampling", settings["warmup"], settings["warmup"] + settings["draws"]),
-    ):
-        with job.stage(text, last - first) as advance:
-            advance(int(np.clip(state["scores"].shape[1] - 1, first, last)) - first)
-            while (before := state["scores"].shape[1]) <= last:
-                state = _advance(job, kernel, state, modes.found[0].curvature)
-                job.save_checkpoint("chains", state)
-                advance(state["scores"].shape[1] - before)
-    kept = np.s_[:, -settings["draws"] :]
-    scores = state["scores"][kept]
-    names = ("diverging", "energy", "acceptance_rate", "n_steps", "tree_depth", "step_size")
-    statistics = {name: state[name][kept] for name in names} | {"lp": -state["potential"][kept]}
-    chains = problem.thetas(scores)[..., problem.prior.columns]
-    details = modes.details | {
-        "r_hat": convergence.r_hat(chains),
-        "ess_bulk": convergence.bulk_ess(chains),
-        "ess_tail": convergence.tail_ess(chains),
-        "divergences": int(statistics["diverging"].sum()),
-        "at_most_depth": int((statistics["tree_depth"] >= MOST_DEPTH).sum()),
-        "step_size": float(state["next_step_size"][0]),
-        "gradients": int(state["n_steps"].sum()),
-    }
-    flat = scores.reshape(-1, problem.size)
-    faults, cautions = _faults(problem.prior.names, details, len(flat), bool(problem.lows.size))
-    return Sample(scores, None, modes.prior_runs, statistics, details, faults, cautions + modes.cautions)
+        sample.cautions.append("Many transitions were cut short, which is slow but not wrong.")
+    if len(modes.rivals) > len(scores):
+        sample.faults.append(modes.several_peaks(problem))
+    sample.cautions += modes.cautions
+    return sample

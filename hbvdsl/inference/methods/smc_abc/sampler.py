@@ -123,7 +123,7 @@ def _is_time_to_stop(job: Job, path: np.ndarray) -> bool:
 def fit_smc_abc(job: Job) -> Sample:
     settings = job.settings
     first, prior_runs = _first_population(job)
-    state = job.checkpoint.get("population") or first
+    state = job.saved("population") or first
     state["values"] = job.problem.kept(state["values"])
     while not state["is_over"]:
         goal, path = _goal(job, state), state["path"]
