@@ -7,12 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from hbvdsl.analysis import structure, units
+from hbvdsl.analysis import structure, thresholds
+from hbvdsl.analysis.quantity import PURE, Quantity
 from hbvdsl.analysis.scope import Context, Scope
-from hbvdsl.analysis.values import values_of
+from hbvdsl.analysis.units import arithmetic, places
+from hbvdsl.analysis.units.conversion import typical
+from hbvdsl.analysis.values import placed, quantities_of
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis
+from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr
 from hbvdsl.syntax.tree import Node, Word
 
@@ -20,7 +24,7 @@ _PLAIN = {"≤": "<=", "≥": ">=", "≠": "!="}
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
 
-def value_of(scope: Scope, node: Node, context: Context) -> Expr:
+def quantity_of(scope: Scope, node: Node, context: Context) -> Quantity:
     parts = node.parts
     if node.kind == "match":
         return _match(scope, node, context)
@@ -29,58 +33,32 @@ def value_of(scope: Scope, node: Node, context: Context) -> Expr:
             _compare(scope, parts[i], parts[i + 1], parts[i + 2], context)
             for i in range(0, len(parts) - 1, 2)
         ]
-        return functools.reduce(functools.partial(both, scope), links)
-    values = values_of(scope, list(parts), context)
+        return _condition(scope, build.mul(*links))
+    first, *rest = found = quantities_of(scope, parts, context)
     if node.kind == "conditional":
-        return choose(scope, *values)
-    values = [_truth(scope, value) for value in values]
+        choose = functools.partial(build.choose, _truth(scope, first.value))
+        return arithmetic.chosen(scope, rest, lambda arms: choose(*arms), node.span, context)
+    values = [_truth(scope, each.value) for each in found]
     if node.kind == "not_":
-        return _opposite(scope, values[0])
+        return _condition(scope, _opposite(values[0]))
     if node.kind == "and_":
-        return both(scope, *values)
-    return _opposite(scope, both(scope, *(_opposite(scope, value) for value in values)))
+        return _condition(scope, build.mul(*values))
+    return _condition(scope, _opposite(build.mul(*map(_opposite, values))))
 
 
-def both(scope: Scope, a: Expr, b: Expr) -> Expr:
-    """Two thresholds that cut one bin overlap by their positions in it. Other shares multiply."""
-    first, second = scope.sides.get(a), scope.sides.get(b)
-    if not (first and second and first[0] == second[0] and {a, b} <= scope.shares):
-        return _derived(scope, build.mul(a, b), [a, b])
-    if first != second:
-        overlap = build.sub(a, build.sub(build.ONE, b))
-        return _derived(scope, build.operate("max", overlap, build.ZERO), [a, b])
-    nearer = _derived(scope, build.operate("min", a, b), [a, b])
-    scope.sides[nearer] = first
-    return nearer
-
-
-def _opposite(scope: Scope, condition: Expr) -> Expr:
-    opposite = _derived(scope, build.sub(build.ONE, condition), [condition])
-    if side := scope.sides.get(condition):
-        scope.sides[opposite] = (side[0], not side[1])
-    return opposite
-
-
-def choose(scope: Scope, condition: Expr, yes: Expr, no: Expr) -> Expr:
-    return build.choose(_truth(scope, condition), yes, no, shares=condition in scope.shares)
+def _opposite(condition: Expr) -> Expr:
+    return build.sub(build.ONE, condition)
 
 
 def _truth(scope: Scope, value: Expr) -> Expr:
     """Any positive number counts as true."""
-    if value in scope.shares or value.op in ("lt", "le", "eq") or ("truth", value) in scope.resolved:
-        return value
-    return build.operate("lt", build.ZERO, value)
+    is_known = value.op != "const" and ("truth", value) in scope.resolved
+    return value if is_known else build.operate("lt", build.ZERO, value)
 
 
-def _derived(scope: Scope, result: Expr, inputs: list[Expr]) -> Expr:
-    scope.resolved["truth", result] = True
-    return _as_share(scope, result) if any(value in scope.shares for value in inputs) else result
-
-
-def _as_share(scope: Scope, condition: Expr) -> Expr:
-    if condition.op != "const" or not np.isin(condition.value, (0, 1)).all():
-        scope.shares.add(condition)
-    return condition
+def _condition(scope: Scope, value: Expr) -> Quantity:
+    scope.resolved["truth", value] = True
+    return Quantity(value, PURE)
 
 
 def current_compartment(scope: Scope, context: Context, span: Span) -> str:
@@ -112,26 +90,48 @@ def _compare(scope: Scope, left: Node, symbol: Word, right: Node, context: Conte
     if op in ("==", "!="):
         equal = _equality(scope, left, right, axis, other, context)
         return equal if op == "==" else build.sub(build.ONE, equal)
+    span = symbol.span
     if axis and axis.edges and not other:
-        threshold = scope.value_of(right, replace(context, unit=axis.unit))
+        threshold = placed(scope, right, replace(context, unit=axis.unit))
         if axis not in threshold.axes:
-            above = share_above(scope, axis, threshold, strictly=op in (">", "<="))
-            return above if op[0] == ">" else _opposite(scope, above)
-    sides = [left, right] if op[0] == "<" else [right, left]
-    a, b = units.matched(scope, sides, values_of(scope, sides, context), context)
+            return _side(scope, axis, op, threshold, span)
+    sides = quantities_of(scope, [left, right], context)
+    for (own, limit), sign in ((sides, op), (sides[::-1], _MIRRORED[op])):
+        # The axis under another name, as when it is a function's argument.
+        if (
+            (axis := _axis_in(own))
+            and not {axis, axis.parent} & set(limit.value.axes)
+            and not _axis_in(limit)
+        ):
+            return _side(scope, axis, sign, averaged(places.on_axis(scope, limit, axis.unit, span)), span)
+        if own.value is build.TIME:
+            _check_year(scope, limit, span)
+    a, b = arithmetic.alike(scope, sides, span, context)[0][:: 1 if op[0] == "<" else -1]
     return build.operate("lt" if len(op) == 1 else "le", a, b)
 
 
-def share_above(scope: Scope, axis: Axis, threshold: Expr, *, strictly: bool = False) -> Expr:
-    """Exact on a bin's edge, and linear between edges, which gives the threshold a gradient."""
-    axis = axis.parent or axis
-    reach = build.const(axis.edges[:-1] if strictly else axis.edges[1:], [axis])
-    share = build.div(build.sub(reach, threshold), build.const(np.diff(axis.edges), [axis]))
-    if share.op == "const":
-        share = build.const(np.round(np.clip(share.value, 0, 1), 9), share.axes)
-    share = build.operate("min", build.operate("max", share, build.ZERO), build.ONE)
-    scope.sides[share] = (axis, True)
-    return _as_share(scope, share)
+def _side(scope: Scope, axis: Axis, op: str, threshold: Expr, span: Span) -> Expr:
+    above = thresholds.above(scope, axis, threshold, span, strictly=op in (">", "<="))
+    return above if op[0] == ">" else _opposite(above)
+
+
+def _axis_in(quantity: Quantity) -> Axis | None:
+    value, unit = quantity
+    if value.op != "const" or len(value.axes) != 1 or not unit.own or not value.axes[0].edges:
+        return None
+    return value.axes[0] if value is build.const(value.axes[0].edges[:-1], value.axes) else None
+
+
+def _check_year(scope: Scope, limit: Quantity, span: Span) -> None:
+    clock, number = scope.clock, typical(scope, limit.value)
+    if (
+        clock.start_date
+        and limit.unit.is_plain
+        and number > clock.end
+        and abs(number - clock.start_date.year) < 100
+    ):
+        message = f"{number:g} looks like a year, but `time` runs from {clock.start:g} to {clock.end:g}"
+        scope.warn("W0523", message, span, f"write a date, such as {number:.0f}-01-01")
 
 
 def _equality(
@@ -145,7 +145,9 @@ def _equality(
         return build.one_hot(axis, label_index(axis, right.parts[0]))
     unit = axis.unit if axis else context.unit
     context = replace(context, unit=unit)
-    a, b = units.matched(scope, [left, right], values_of(scope, [left, right], context), context)
+    a, b = arithmetic.alike(scope, quantities_of(scope, [left, right], context), right.span, context)[0]
+    if axis and axis.edges:
+        thresholds.check_equality(scope, axis, b, right.span)
     if a.op == b.op == "const":
         return (
             build.operate("lt", build.operate("abs", build.sub(a, b)), build.const(1e-10))
@@ -155,7 +157,7 @@ def _equality(
     return build.operate("eq", a, b)
 
 
-def _match(scope: Scope, node: Node, context: Context) -> Expr:
+def _match(scope: Scope, node: Node, context: Context) -> Quantity:
     subject, *arms = node.parts
     cases = [arm for arm in arms if arm.kind == "case"]
     default = next((arm.parts[0] for arm in arms if arm.kind == "default"), None)
@@ -165,25 +167,30 @@ def _match(scope: Scope, node: Node, context: Context) -> Expr:
         return _match_compartment(scope, node, cases, default, context)
     axis = structure.axis_meant(scope, Node("name", (subject,), subject.span), context)
     axis = axis or structure.axis_named(scope, subject)
-    left_over = np.ones(axis.size)
-    result = build.ZERO
+    left_over, masks = np.ones(axis.size), []
     for case in cases:
-        chosen = np.isin(range(axis.size), [label_index(axis, word) for word in case.parts[0].parts])
-        left_over -= chosen
-        result = build.choose(build.const(chosen, [axis]), scope.value_of(case.parts[1], context), result)
-    if default:
-        return build.choose(build.const(left_over, [axis]), scope.value_of(default, context), result)
-    if left_over.any():
+        masks.append(np.isin(range(axis.size), [label_index(axis, word) for word in case.parts[0].parts]))
+        left_over -= masks[-1]
+    bodies = [*(case.parts[1] for case in cases), *([default] if default else [])]
+    found = [scope.quantity_of(body, context) for body in bodies]
+    if left_over.any() and not default:
         missed = axis.labels[int(left_over.argmax())]
         raise error(
             "E0305", f"this `match` gives no value for `{missed}`", subject.span, "add it, or `else:`"
         )
-    return result
+
+    def choose(values: list[Expr]) -> Expr:
+        result = build.ZERO
+        for mask, value in zip([*masks, left_over], values, strict=False):
+            result = build.choose(build.const(mask, [axis]), value, result)
+        return result
+
+    return arithmetic.chosen(scope, found, choose, node.span, context)
 
 
 def _match_compartment(
     scope: Scope, node: Node, cases: list[Node], default: Node | None, context: Context
-) -> Expr:
+) -> Quantity:
     current = current_compartment(scope, context, node.span)
     for through_copies in (False, True):
         hits = [
@@ -194,9 +201,9 @@ def _match_compartment(
             )
         ]
         if hits:
-            return scope.value_of(hits[0].parts[1], context)
+            return scope.quantity_of(hits[0].parts[1], context)
     if default is None:
         raise error(
             "E0305", f"this `match` gives no value for `{current}`", node.parts[0].span, "add it, or `else:`"
         )
-    return scope.value_of(default, context)
+    return scope.quantity_of(default, context)

@@ -27,7 +27,7 @@ from hbvdsl.syntax.tree import Node
 SOLVERS = ("fast", "tsit5", "ssprk", "implicit")
 _CYCLIC: dict[str, tuple[str, ...] | None] = {
     "cycle": None,
-    "correction": ("half_cycle", "none"),
+    "correction": ("half_cycle", "none", "end"),
     "weights": None,
 }
 # For each engine, its options: the words that one may be, or None for a number.
@@ -49,6 +49,15 @@ def parse_line(text: str) -> Node:
     if more:
         raise error("E0315", "only the engine and its options belong here", more[0].span)
     return statement
+
+
+def cycle_length(scope: Scope) -> float | None:
+    node = scope.declarations.single.get("engine")
+    if node is None or "cycle" not in OPTIONS.get(node.name, {}):
+        return None
+    stated = [option.parts[1] for option in node.parts[1:] if option.name == "cycle"]
+    length = constant(scope, stated[0], is_a_time=True) if stated else 1
+    return length if length > 0 else 1  # `read_engine` reports it.
 
 
 def read_engine(scope: Scope) -> EngineChoice:

@@ -8,9 +8,11 @@ from dataclasses import replace
 from hbvdsl import limits
 from hbvdsl.analysis import flows, selection
 from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.units.places import needed
 from hbvdsl.analysis.values import constant, setting, within
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
+from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.program import Cohort, Event, Rescale
 from hbvdsl.ir.reading import at_an_instant
@@ -32,14 +34,14 @@ def read_event(scope: Scope, node: Node) -> Event:
         return Event(node.name, (), (), (), node.name_word.span)
     schedule = node.parts[1]
     has_no_start = schedule.kind == "every" and not schedule.parts[1]
-    period = constant(scope, schedule.parts[0], context) if has_no_start else None
+    period = constant(scope, schedule.parts[0], context, is_a_time=True) if has_no_start else None
     return Event(node.name, times, moves, rescales, node.name_word.span, period=period)
 
 
 def _times(scope: Scope, schedule: Node, context: Context) -> tuple[Expr, ...]:
     clock = scope.clock
     if schedule.kind == "at":
-        times = tuple(setting(scope, part, context) for part in schedule.parts)
+        times = tuple(setting(scope, part, context, is_a_time=True) for part in schedule.parts)
         for time, part in zip(times, schedule.parts, strict=True):
             if time.op == "const" and not clock.start <= time.value <= clock.end:
                 scope.warn(
@@ -49,11 +51,11 @@ def _times(scope: Scope, schedule: Node, context: Context) -> tuple[Expr, ...]:
                 )
         return times
     every, first, last = schedule.parts
-    step = constant(scope, every, context)
+    step = constant(scope, every, context, is_a_time=True)
     if step <= 0:
         raise error("E0208", "the time between events must be more than 0", every.span)
-    start = setting(scope, first, context) if first else build.const(clock.start + step)
-    end = constant(scope, last, context) if last else clock.end
+    start = setting(scope, first, context, is_a_time=True) if first else build.const(clock.start + step)
+    end = constant(scope, last, context, is_a_time=True) if last else clock.end
     if start.op != "const":
         # However early a parameter puts the first time, the occurrences within the run are all there.
         early = build.operate(
@@ -82,10 +84,11 @@ def _rescale(scope: Scope, node: Node, context: Context) -> Rescale:
     for place in selection.places_in(scope, places):
         assert place.name is not None
         home = flows.compartment(scope, place.name)
-        value = scope.value_of(body, replace(context, compartment=home.name))
+        given = scope.quantity_of(body, replace(context, compartment=home.name))
+        value = needed(scope, given, 0, body.span, "an event takes no time")
         value = at_an_instant(value, body.span)
         within(value, home.axes, body.span, f"`{home.name}`")
-        chosen.append((home, at_an_instant(selection.mask_of(scope, place, context), place.span), value))
+        chosen.append((home, at_an_instant(selection.cut_mask_of(scope, place, context), place.span), value))
     if len({home.name for home, _, _ in chosen}) < len(chosen):
         raise error("E0201", "a compartment is listed twice", places.span)
     if how.text == "to" and len({value for _, _, value in chosen}) > 1:
@@ -93,12 +96,14 @@ def _rescale(scope: Scope, node: Node, context: Context) -> Rescale:
     factors = []
     if how.text == "to":
         # The mix is kept across the compartments, and across any axis along which the size does not vary.
-        wanted = chosen[0][2]
-        present = build.add(*(_gathered(build.mul(mask, home.state), wanted) for home, mask, _ in chosen))
+        wanted = averaged(chosen[0][2])
+        present = build.add(
+            *(_gathered(build.mul(averaged(mask), home.state), wanted) for home, mask, _ in chosen)
+        )
         ratio = build.choose(build.operate("lt", build.ZERO, present), build.div(wanted, present), build.ONE)
     for home, mask, value in chosen:
         factor = build.mul(mask, build.refine(ratio if how.text == "to" else value, home.axes))
-        factors.append((home, build.add(factor, build.sub(build.ONE, mask))))
+        factors.append((home, averaged(build.add(factor, build.sub(build.ONE, mask)))))
     return Rescale(tuple(factors), how.text == "to", node.span)
 
 
@@ -110,7 +115,7 @@ def _gathered(people: Expr, like: Expr) -> Expr:
 
 
 def read_cohort(scope: Scope, node: Node) -> Cohort:
-    start = constant(scope, node.parts[1])
+    start = constant(scope, node.parts[1], is_a_time=True)
     if not scope.clock.start <= start <= scope.clock.end:
         raise error("E0208", f"the cohort starts at {start:g}, outside the model's time", node.parts[1].span)
     initial: dict[str, Expr] = {}

@@ -10,10 +10,12 @@ from typing import Any
 from hbvdsl.analysis import selection, structure
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.selection import Place
+from hbvdsl.analysis.units.places import chance, needed
 from hbvdsl.analysis.values import fitted, within
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes
+from hbvdsl.ir.cuts import averaged, cuts_in
 from hbvdsl.ir.expr import Expr, Level
 from hbvdsl.ir.program import Compartment, Leg
 from hbvdsl.ir.reading import at_an_instant
@@ -54,18 +56,22 @@ def initial_values(scope: Scope, statements: Iterable[tuple[int, Node]]) -> dict
             axes = structure.axes_of(scope, place.name)
             context = replace(context_of(scope, node), compartment=place.name, initial=True)
             reads = scope.compartment_reads
-            value = _at_the_start(scope.value_of(body, context), body.span, layer)
+            given = needed(
+                scope, scope.quantity_of(body, context), 0, body.span, "a start is a number of people"
+            )
+            value = _at_the_start(given, body.span, layer)
             if len(targets) > 1 and scope.compartment_reads == reads and not each and not value.equals(0):
                 hint = "add `each` to put it in every one"
                 raise error("E0307", "one number is given for several compartments", body.span, hint)
             chosen = selection.select(scope, place.selectors, context)
-            mask = _at_the_start(selection.mask_of(scope, place, context), place.span, layer)
+            mask = _at_the_start(selection.cut_mask_of(scope, place, context), place.span, layer)
             for axis, index in chosen.pins.items():
-                value = value if axis.parent else build.pick(value, axis, index)
+                value = value if axis.parent else build.pick(averaged(value), axis, index)
             free = tuple(axis for axis in axes if axis not in chosen.pins)
             value = build.widen(
                 build.mul(mask, head_count(value, free, bool(each), body, f"`{place.name}`")), axes
             )
+            value, mask = averaged(value), averaged(mask)
             so_far = build.add(covered.get((layer, place.name), build.ZERO), mask)
             if so_far.op == "const" and (so_far.value > 1 + 1e-9).any():
                 raise error("E0201", f"`{place.name}` is given a starting value twice", place.span)
@@ -82,7 +88,7 @@ def initial_values(scope: Scope, statements: Iterable[tuple[int, Node]]) -> dict
 def _at_the_start(value: Expr, span: Span, layer: int) -> Expr:
     """Layer 0 is a cohort's, which may read the population."""
     value = at_an_instant(value, span)
-    if value.level >= Level.STATE and layer:
+    if averaged(value).level >= Level.STATE and layer:
         hint = "give the number a name with `let` or `param`, and use it in both places"
         raise error("E0205", "a starting value cannot depend on a compartment", span, hint)
     return value
@@ -166,16 +172,16 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
             hint,
         )
     context = replace(context, compartment=home.name)
-    size = at_an_instant(scope.value_of(body, context), body.span)
+    kind, size = _size(scope, kind, body, context, in_event=node.kind == "move")
     pins = _landing(scope, source, target, destination, context) if target else {}
     if source is None:
         for axis, index in pins.items():
-            size = build.pick(size, axis, index) if size.level < Level.STATE else size
+            size = build.pick(mean, axis, index) if (mean := averaged(size)).level < Level.STATE else size
         size = head_count(
             size, tuple(a for a in home.axes if a not in pins), bool(each), body, f"`{home.name}` here"
         )
-        return Leg(None, target, kind, size, tuple(pins.items()), body.span)
-    mask = at_an_instant(selection.mask_of(scope, origin, context), origin.span)
+        return _averaged(scope, Leg(None, target, kind, size, tuple(pins.items()), body.span))
+    mask = at_an_instant(selection.cut_mask_of(scope, origin, context), origin.span)
     if kind == "total":
         if (original := structure.original_of(scope, source.name)) and node.kind == "leg":
             size = build.substitute(size, {build.state(original, source.axes): source.state})
@@ -183,7 +189,32 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
         free = tuple(axis for axis in source.axes if axis not in chosen or axis in size.axes)
         size = build.widen(head_count(size, free, bool(each), body, f"`{source.name}`"), source.axes)
     size = within(size, source.axes, body.span, f"`{source.name}`")
-    return Leg(source, target, kind, build.mul(mask, size), tuple(pins.items()), body.span)
+    return _averaged(scope, Leg(source, target, kind, build.mul(mask, size), tuple(pins.items()), body.span))
+
+
+def _size(scope: Scope, kind: str, body: Node, context: Context, *, in_event: bool) -> tuple[str, Expr]:
+    quantity = scope.quantity_of(body, context)
+    if kind == "probability":
+        kind, size = chance(scope, quantity, body.span)
+    elif in_event:
+        size = needed(scope, quantity, 0, body.span, "an event takes no time")
+    else:
+        size = needed(scope, quantity, -1, body.span, "a flow needs a rate")
+    return kind, at_an_instant(size, body.span)
+
+
+def _averaged(scope: Scope, leg: Leg) -> Leg:
+    result = replace(leg, size=averaged(leg.size))
+    scope.resolved["size with cuts", result] = leg.size
+    return result
+
+
+def among_those_moved(scope: Scope, leg: Leg, weight: Expr) -> Expr:
+    """The mean weight in each bin, over the part of it that the leg moves."""
+    size = scope.resolved["size with cuts", leg]
+    if not (cuts_in(size) and cuts_in(weight)):
+        return averaged(weight)
+    return build.div(averaged(build.mul(size, weight)), leg.size)
 
 
 def _landing(

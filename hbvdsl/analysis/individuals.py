@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 from hbvdsl.analysis import flows, parameters, structure
 from hbvdsl.analysis.arguments import check_count, in_position
+from hbvdsl.analysis.quantity import PLAIN, Quantity, Unit
 from hbvdsl.analysis.scope import Context, Scope
-from hbvdsl.analysis.values import constant, values_of, within
+from hbvdsl.analysis.units import arithmetic, places
+from hbvdsl.analysis.values import constant, quantities_of, within
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
 from hbvdsl.ir.build import ONE, add, div, mul, neg, operate, sub
+from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, node
 from hbvdsl.ir.individuals import Attribute, Average, Current, Draw, Stage, personal_in
 from hbvdsl.ir.priors import PRIORS
@@ -28,7 +32,23 @@ def current(name: str) -> Expr:
     return node("input", (), (), Current(name))
 
 
-def call(scope: Scope, call_node: Node, context: Context) -> Expr:
+def unit_of(scope: Scope, declaration: Node) -> Unit:
+    """That of its starting value, or else of the first of its rules to have one."""
+    key, quiet = ("attribute's unit", declaration.name), scope.quiet()
+    if key not in quiet.resolved:
+        quiet.resolved[key] = PLAIN  # For a rule that reads the attribute itself.
+        quiet.resolved.setdefault("draws", itertools.count())
+        context = Context(names={_IN_A_RULE: ONE}, compartment=structure.compartment_names(scope)[0])
+        for body in [declaration.parts[1], *(rule.parts[-1] for rule in declaration.parts[4:])]:
+            failures, found = quiet.failures, quiet.attempt(quiet.quantity_of, body, context)
+            quiet.failures = failures
+            if found and found.unit.exact and found.unit.power and not (found.unit.time and found.unit.own):
+                quiet.resolved[key] = replace(found.unit, period=None)
+                break
+    return quiet.resolved[key]
+
+
+def call(scope: Scope, call_node: Node, context: Context) -> Quantity:
     if call_node.name == "average":
         return _average(scope, call_node, context)
     if _IN_A_RULE not in context.names:
@@ -37,13 +57,21 @@ def call(scope: Scope, call_node: Node, context: Context) -> Expr:
     names, convert = parameters.form_of(call_node, DISTRIBUTIONS[call_node.name])
     check_count(call_node, len(names), len(names))
     given = in_position(call_node, names).values()
-    args = convert(*values_of(scope, list(given), context))
+    found = quantities_of(scope, list(given), context)
+    values, unit = [each.value for each in found], PLAIN
+    if call_node.name in ("Uniform", "LogUniform", "Normal", "HalfNormal") or names[0] == "mean":
+        values, unit = arithmetic.alike(scope, found, call_node.span, context)
+    elif telling := {"scale", "median"}.intersection(names):
+        unit = found[names.index(telling.pop())].unit
+    elif "rate" in names:
+        unit = arithmetic.power(scope, found[names.index("rate")], build.const(-1)).unit
+    args = convert(*map(averaged, values))
 
     def variate(family: str, *shape: Expr) -> Expr:
         axes = shape[0].axes if shape else ()
         return node("input", shape, axes, Draw(family, next(scope.resolved["draws"])))
 
-    return _drawn(call_node.name, args, variate)
+    return Quantity(_drawn(call_node.name, args, variate), unit)
 
 
 def _drawn(family: str, args: tuple[Expr, ...], variate: Callable[..., Expr]) -> Expr:
@@ -82,17 +110,17 @@ def _drawn(family: str, args: tuple[Expr, ...], variate: Callable[..., Expr]) ->
     return provided(mul(b, operate("pow", waiting, div(ONE, a))), a, b)
 
 
-def _average(scope: Scope, call_node: Node, context: Context) -> Expr:
+def _average(scope: Scope, call_node: Node, context: Context) -> Quantity:
     check_count(call_node, 2, 2)
     subject, period = call_node.parts[1].parts
-    value = scope.value_of(subject, context)
+    value, unit = scope.quantity_of(subject, context)
     if not isinstance(value.value, Current):
         hint = "as in `average(weight, 12 months)`"
         raise error("E1203", "`average` takes an attribute and a period", subject.span, hint)
-    duration = constant(scope, period, context)
+    duration = constant(scope, period, replace(context, unit=None), is_a_time=True)
     if duration <= 0:
         raise error("E1203", "an average needs a period of more than 0", period.span)
-    return node("input", (), (), Average(value.value.attribute, duration))
+    return Quantity(node("input", (), (), Average(value.value.attribute, duration)), unit)
 
 
 def read_attributes(scope: Scope) -> dict[str, Attribute]:
@@ -119,14 +147,22 @@ def _attribute(scope: Scope, declaration: Node) -> Attribute:
     name, start, bounds, description, *rules = declaration.parts
     everywhere = structure.compartment_names(scope)
 
+    def in_its_unit(body: Node, context: Context) -> Expr:
+        unit, given = unit_of(scope, declaration), arithmetic.settled(scope, scope.quantity_of(body, context))
+        if unit.own == 1:
+            return averaged(places.on_axis(scope, given, unit.axis, body.span))
+        if unit.time == 1:
+            return averaged(places.needed(scope, given, 1, body.span, f"`{name.text}` is a time"))
+        return averaged(given.value)
+
     def rule(body: Node, compartments: tuple[str, ...]) -> dict[str, Expr]:
         values = {}
         for compartment in compartments:
             scope.resolved["draws"] = itertools.count()
             context = Context(names={_IN_A_RULE: ONE}, compartment=compartment)
-            value = scope.value_of(body, context)
+            value = in_its_unit(body, context)
             if bounds:
-                low, high = values_of(scope, list(bounds.parts), Context(compartment=compartment))
+                low, high = (in_its_unit(each, Context(compartment=compartment)) for each in bounds.parts)
                 if operate("le", low, high).equals(0):
                     raise error("E1203", "the bounds must end above their start", bounds.span)
                 value = operate("min", operate("max", value, low), high)

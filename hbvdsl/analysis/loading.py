@@ -5,11 +5,12 @@ from __future__ import annotations
 import copy
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from hbvdsl import limits
+from hbvdsl.analysis import dates
 from hbvdsl.analysis.overriding import replaces
 from hbvdsl.bundle import bundled
 from hbvdsl.data.text import read_text
@@ -100,7 +101,25 @@ def _one_name_each(statements: Iterable[Node]) -> Iterable[Node]:
 
 def load_declarations(path: Path, text: str | None = None) -> Declarations:
     """`text` stands in for the file's content, as when an editor has unsaved changes."""
-    declarations = Declarations()
+    declarations, statements = _load(path, text, ())
+    found = list(dates.subtractions(statements, declarations.single.get("time")))
+    if found:
+        declarations, _ = _load(path, text, [word.span for word, _ in found])
+        declarations.problems += [warning for _, warning in found if warning]
+    return declarations
+
+
+def _spaced(source: str, file: Path, subtractions: Collection[Span]) -> str:
+    """A space keeps the parser from taking each for a date."""
+    lines = source.split("\n")
+    for span in sorted((s for s in subtractions if s.file == str(file)), key=lambda s: -s.column):
+        line, at = lines[span.line - 1], span.column + 3
+        lines[span.line - 1] = f"{line[:at]} {line[at:]}"
+    return "\n".join(lines)
+
+
+def _load(path: Path, text: str | None, subtractions: Collection[Span]) -> tuple[Declarations, list[Node]]:
+    declarations, everything = Declarations(), []
 
     def visit(file: Path, source: str | None, chain: tuple[Path, ...], span: Span | None) -> None:
         if file.resolve() in chain:
@@ -113,7 +132,8 @@ def load_declarations(path: Path, text: str | None = None) -> Declarations:
             source = read_text(file, limit=limits.SPEC_BYTES, span=span)
         elif len(source) > limits.SPEC_BYTES:
             raise error("E0402", f"`{file}` is larger than the limit of {limits.SPEC_BYTES:,} bytes")
-        statements = parse(source, str(file))
+        statements = parse(_spaced(source, file, subtractions), str(file))
+        everything.extend(statements)
         for node in statements:
             if node.kind == "extends":
                 visit(_parent_spec(file, node), None, (*chain, file.resolve()), node.parts[0].span)
@@ -121,7 +141,7 @@ def load_declarations(path: Path, text: str | None = None) -> Declarations:
         declarations.add_layer(node for node in statements if node.kind != "extends")
 
     visit(path, text and re.sub(r"\r\n?", "\n", text), (), None)
-    return declarations
+    return declarations, everything
 
 
 def _parent_spec(file: Path, statement: Node) -> Path:

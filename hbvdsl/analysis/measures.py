@@ -2,68 +2,91 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from hbvdsl.analysis import flows, outputs, selection, structure
 from hbvdsl.analysis.arguments import check_count
-from hbvdsl.analysis.scope import Context, Scope
-from hbvdsl.analysis.values import setting, within
-from hbvdsl.diagnostics import error
+from hbvdsl.analysis.quantity import PLAIN, PURE, Quantity, Unit
+from hbvdsl.analysis.scope import TOP, Context, Scope
+from hbvdsl.analysis.units import arithmetic, places
+from hbvdsl.analysis.units.conversion import typical
+from hbvdsl.analysis.values import within
+from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes
-from hbvdsl.ir.expr import Expr, Measure
+from hbvdsl.ir.cuts import averaged
+from hbvdsl.ir.expr import Expr, Level, Measure
 from hbvdsl.ir.individuals import weighted
-from hbvdsl.ir.program import Leg
+from hbvdsl.ir.program import Compartment, Leg
 from hbvdsl.ir.reading import at_an_instant, counted, discounted
 from hbvdsl.syntax.tree import Node
 
 
-def _weight(scope: Scope, node: Node, compartment: str, axes: Axes, context: Context) -> Expr:
-    check_count(node, 1, 2)
-    if len(node.parts[1].parts) == 1:
-        return build.ONE
-    arg = node.parts[1].parts[1]
-    weight = at_an_instant(scope.value_of(arg, replace(context, compartment=compartment)), arg.span)
-    return within(weight, axes, arg.span, f"`{compartment}`")
+def _weights(
+    scope: Scope, node: Node, homes: list[Compartment], context: Context, *, accrues: bool = False
+) -> tuple[list[Expr], Unit]:
+    """Each compartment's weight, and the unit of the measure."""
+    if len(node.parts[1].parts) == 1 or not homes:
+        found = [Quantity(build.ONE, replace(PURE, people=0))] * max(len(homes), 1)
+    else:
+        arg, found = node.parts[1].parts[1], []
+        for home in homes:
+            given = scope.quantity_of(arg, replace(context, compartment=home.name, unit=None))
+            value, unit = places.weight(scope, given, accrues=accrues)
+            found.append(
+                Quantity(within(at_an_instant(value, arg.span), home.axes, arg.span, f"`{home.name}`"), unit)
+            )
+    if accrues:
+        found = [Quantity(each.value, _accrued(scope, each)) for each in found]
+    weights, unit = arithmetic.alike(scope, found, node.span, TOP)
+    people = None if unit.people is None else unit.people + 1
+    return weights[: len(homes)], replace(unit, people=people, period=None)
 
 
-def _of_people(kind: Any) -> Callable[[Scope, Node, Context], Expr]:
-    def read(scope: Scope, node: Node, context: Context) -> Expr:
+def _accrued(scope: Scope, weight: Quantity) -> Unit:
+    unit = PLAIN if weight.unit.loose else weight.unit
+    size = abs(typical(scope, averaged(weight.value)))
+    lived = 0 if unit.time or unit.own else 1 if math.isnan(size) else size
+    return replace(unit, time=unit.time + 1, lived=lived, period=None)
+
+
+def _of_people(kind: Any) -> Callable[[Scope, Node, Context], Quantity]:
+    def read(scope: Scope, node: Node, context: Context) -> Quantity:
         check_count(node, 1, 2)
+        listed = selection.places_in(scope, node.parts[1].parts[0])
+        homes = [flows.compartment(scope, place.name) for place in listed if place.name]
+        weights, unit = _weights(scope, node, homes, context, accrues=kind == "integral")
         by_axes: dict[Axes, list[Expr]] = {}
-        for place in selection.places_in(scope, node.parts[1].parts[0]):
-            assert place.name is not None
-            axes = structure.axes_of(scope, place.name)
-            mask = at_an_instant(selection.mask_of(scope, place, context), place.span)
-            weight = build.mul(mask, _weight(scope, node, place.name, axes, context))
-            by_axes.setdefault(axes, []).append(weighted(weight, build.state(place.name, axes)))
-        return build.add(*(build.measure(build.add(*terms), Measure(kind)) for terms in by_axes.values()))
+        for place, home, weight in zip(listed, homes, weights, strict=True):
+            mask = at_an_instant(selection.cut_mask_of(scope, place, context), place.span)
+            by_axes.setdefault(home.axes, []).append(weighted(averaged(build.mul(mask, weight)), home.state))
+        measures = (build.measure(build.add(*terms), Measure(kind)) for terms in by_axes.values())
+        return Quantity(build.add(*measures), unit)
 
     return read
 
 
-def _count(scope: Scope, node: Node, context: Context) -> Expr:
+def _count(scope: Scope, node: Node, context: Context) -> Quantity:
     check_count(node, 1, 2)
+    found = _legs_in(scope, node.parts[1].parts[0], context)
+    homes = [home for _, _, leg, _ in found if (home := leg.source or leg.target)]
+    weights, unit = _weights(scope, node, homes, context)
     groups: dict[tuple[str, Axes], list[tuple[str, int, Leg, Expr]]] = {}
-    for name, index, leg, mask in _legs_in(scope, node.parts[1].parts[0], context):
-        home = leg.source or leg.target
-        assert home is not None
-        weight = build.mul(
-            at_an_instant(mask, node.span), _weight(scope, node, home.name, home.axes, context)
-        )
+    for (name, index, leg, mask), home, weight in zip(found, homes, weights, strict=True):
+        weight = flows.among_those_moved(scope, leg, build.mul(at_an_instant(mask, node.span), weight))
         event = name if scope.declarations.processes[name].kind == "event" else ""
         groups.setdefault((event, home.axes), []).append((name, index, leg, weight))
-    return build.add(
-        *(
-            build.measure(
-                build.add(*(counted(leg, weight) for _, _, leg, weight in legs)),
-                Measure("event" if event else "flux", event, tuple((n, i, w) for n, i, _, w in legs)),
-            )
-            for (event, _), legs in groups.items()
+    measures = (
+        build.measure(
+            build.add(*(counted(leg, weight) for _, _, leg, weight in legs)),
+            Measure("event" if event else "flux", event, tuple((n, i, w) for n, i, _, w in legs)),
         )
+        for (event, _), legs in groups.items()
     )
+    return Quantity(build.add(*measures), unit)
 
 
 def _legs_in(scope: Scope, node: Node, context: Context) -> list[tuple[str, int, Leg, Expr]]:
@@ -90,7 +113,7 @@ def _legs_in(scope: Scope, node: Node, context: Context) -> list[tuple[str, int,
         ends = [end.name for end in (leg.source, leg.target) if end]
         if not sets or wanted.intersection(ends):
             place = selection.Place(ends[0], tuple(s for s in selectors if s not in sets), node.span)
-            found.append((name, i, leg, build.mul(mask, selection.mask_of(scope, place, context))))
+            found.append((name, i, leg, build.mul(mask, selection.cut_mask_of(scope, place, context))))
     if candidates and not found:
         scope.warn("W0504", "nobody moves this way, so the count is always 0", node.span)
     return found
@@ -107,46 +130,54 @@ def _legs_along(scope: Scope, node: Node, context: Context) -> list[tuple[str, i
                 if side is None and other is None:
                     continue
                 hits = [place for place in side or other if place.name == (end.name if end else None)]
-                share = build.add(*(selection.mask_of(scope, p, context) if end else build.ONE for p in hits))
+                share = build.add(
+                    *(selection.cut_mask_of(scope, p, context) if end else build.ONE for p in hits)
+                )
                 if end and is_target and leg.source:
                     for axis, index in leg.pins:
-                        share = build.pick(share, axis, index)
+                        share = build.pick(averaged(share), axis, index)
                 # A blank side means anywhere else: a move within a group neither enters nor leaves it.
                 mask = build.mul(mask, share if side else build.sub(build.ONE, share))
-            if not mask.equals(0):
+            if not averaged(mask).equals(0):
                 found.append((process.name, i, leg, mask))
     if not found and not scope.removed:
         scope.warn("W0504", "nobody moves this way, so the count is always 0", node.span)
     return found
 
 
-def _summable(scope: Scope, arg: Node, context: Context) -> Expr:
-    value = at_an_instant(scope.value_of(arg, context), arg.span)
-    return within(value, tuple(a for a in value.axes if a.name == a.base_name), arg.span, "an output")
+def _summable(value: Expr, span: Span) -> Expr:
+    value = at_an_instant(averaged(value), span)
+    return within(value, tuple(a for a in value.axes if a.name == a.base_name), span, "an output")
 
 
-def _over_time(scope: Scope, node: Node, context: Context) -> Expr:
+def _over_time(scope: Scope, node: Node, context: Context) -> Quantity:
     check_count(node, 1, 1)
-    return build.measure(_summable(scope, node.parts[1].parts[0], context), Measure("integral"))
+    arg = node.parts[1].parts[0]
+    given = places.weight(scope, scope.quantity_of(arg, context), accrues=True)
+    value, unit = _summable(given.value, arg.span), _accrued(scope, given)
+    unit = unit if value.level == Level.STATE else replace(unit, lived=0)
+    return Quantity(build.measure(value, Measure("integral")), unit)
 
 
-def _at_event(scope: Scope, node: Node, context: Context) -> Expr:
+def _at_event(scope: Scope, node: Node, context: Context) -> Quantity:
     check_count(node, 2, 2)
-    event, value = node.parts[1].parts
+    event, arg = node.parts[1].parts
     if event.kind != "name":
         raise error("E0203", "expected the name of an event", event.span)
     name = scope.find(event.parts[0], ["event"], "an event").name
-    return build.measure(_summable(scope, value, context), Measure("event", name))
+    value, unit = arithmetic.settled(scope, scope.quantity_of(arg, context))
+    return Quantity(build.measure(_summable(value, arg.span), Measure("event", name)), unit)
 
 
-def _discounted(scope: Scope, node: Node, context: Context) -> Expr:
+def _discounted(scope: Scope, node: Node, context: Context) -> Quantity:
     check_count(node, 2, 2)
-    value, rate = node.parts[1].parts
-    factor = outputs.discount_factor(scope, setting(scope, rate, context), rate.span)
-    return discounted(outputs.windowed(scope.value_of(value, context), value.span), factor)
+    arg, rate = node.parts[1].parts
+    factor = outputs.discount_factor(scope, outputs.discount_rate(scope, rate, context), rate.span)
+    value, unit = outputs.as_an_output(scope, arg, context)
+    return Quantity(discounted(value, factor), unit)
 
 
-FUNCTIONS: dict[str, Callable[[Scope, Node, Context], Expr]] = {
+FUNCTIONS: dict[str, Callable[[Scope, Node, Context], Quantity]] = {
     "people": _of_people("end"),
     "at_start": _of_people("start"),
     "person_time": _of_people("integral"),

@@ -6,11 +6,14 @@ import math
 from dataclasses import replace
 
 from hbvdsl.analysis import conditions, individuals, outputs, structure, tables
+from hbvdsl.analysis.quantity import PEOPLE, PLAIN, TIME, Quantity, Unit
 from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.units import arithmetic, parameters, places
 from hbvdsl.analysis.values import fitted, lower_edges, setting
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis
+from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, Level
 from hbvdsl.ir.individuals import TIME_IN_STATE
 from hbvdsl.syntax.tree import Node, Word
@@ -19,42 +22,47 @@ _VALUE_KINDS = ("param", "let", "table", "output", "attribute", *structure.SET_K
 
 
 def named(scope: Scope, word: Word, context: Context) -> Expr:
+    return averaged(quantity_named(scope, word, context).value)
+
+
+def quantity_named(scope: Scope, word: Word, context: Context) -> Quantity:
     name = word.text
     if name in context.names:
         bound = context.names[name]
-        return lower_edges(scope, bound, word.span) if isinstance(bound, Axis) else bound
+        if isinstance(bound, Axis):
+            return lower_edges(bound, word.span)
+        return bound if isinstance(bound, Quantity) else Quantity(bound)
     if name == "time":
-        return build.TIME
+        return Quantity(build.TIME, TIME)
     if structure.is_set(scope, name):
         states = [build.state(m, structure.axes_of(scope, m)) for m in structure.members(scope, word)]
         if len({state.axes for state in states}) > 1:
             hint = f"write `people({name})` for their total"
             raise error("E0302", f"the compartments in `{name}` have different axes", word.span, hint)
-        return build.add(*states)
+        return Quantity(build.add(*states), PEOPLE)
     if name not in scope.declarations.values and name not in scope.declarations.processes:
         if name == "time_in_state":
-            return TIME_IN_STATE
+            return Quantity(TIME_IN_STATE, TIME)
         if name == "pi":
-            return build.const(math.pi)
+            return Quantity(build.const(math.pi))
         # Carry on, to find the expression's other unknown names too.
         scope.report(
             *scope.unknown(
                 word, _VALUE_KINDS, ["time", "time_in_state", "everyone", *context.names]
             ).diagnostics
         )
-        return build.ONE
+        return Quantity(build.ONE)
     node = scope.find(word, _VALUE_KINDS, "a value")
     if node.kind in structure.AXIS_KINDS:
-        return lower_edges(scope, structure.axis_named(scope, word), word.span)
+        return lower_edges(structure.axis_named(scope, word), word.span)
     if node.kind == "attribute":
-        return individuals.current(name)
+        return Quantity(individuals.current(name), individuals.unit_of(scope, node))
     inner = Context(compartment=context.compartment, initial=context.initial)
     if name in scope.overrides and not scope.is_underway(("override", name, inner.compartment)):
-        new, swept = scope.overrides[name]
         key = ("override", name, inner.compartment)
-        return scope.once(key, word, lambda: scope.value_of(new, replace(inner, names=swept.names)))
+        return scope.once(key, word, lambda: _replaced(scope, word, inner))
     if ("value", name) in scope.resolved:
-        return scope.once(("value", name), word, lambda: build.ZERO)
+        return scope.once(("value", name), word, lambda: Quantity(build.ZERO))
     reads = scope.compartment_reads
     known = ("value", name, inner.compartment, inner.initial) in scope.resolved
     value = scope.once(
@@ -67,33 +75,72 @@ def named(scope: Scope, word: Word, context: Context) -> Expr:
     return value
 
 
-def _define(scope: Scope, node: Node, context: Context) -> Expr:
+def stated_unit(scope: Scope, word: Word, context: Context) -> Unit:
+    """The unit of a name before any scenario gives it another value."""
+    quiet = scope.quiet()
+    found = quiet.attempt(quantity_named, quiet, word, context)
+    return found.unit if found else PLAIN
+
+
+def _replaced(scope: Scope, word: Word, context: Context) -> Quantity:
+    node, swept = scope.overrides[word.text]
+    new, old = scope.quantity_of(node, replace(context, names=swept.names)), stated_unit(scope, word, context)
+    places.check_replacement(scope, word.text, old, new, node.span)
+    return Quantity(new.value, old) if new.unit.is_plain and old.exact and not old.own else new
+
+
+def _define(scope: Scope, node: Node, context: Context) -> Quantity:
+    value, unit = _as_declared(scope, node, context)
+    if unit.is_plain and value.level <= Level.PARAM and (used := parameters.from_use(scope, node.name)).time:
+        return Quantity(value, used)
+    return Quantity(value, unit)
+
+
+def _as_declared(scope: Scope, node: Node, context: Context) -> Quantity:
     if node.kind == "param":
         _, stated, prior, *_ = node.parts
         value = setting(scope, stated) if stated and not prior else build.ZERO
         # A value worked out from other parameters must follow them, so it cannot be one itself.
-        return value if value.level == Level.PARAM else build.param(node.name)
+        if value.level == Level.PARAM:
+            return scope.quantity_of(stated)
+        return Quantity(build.param(node.name), parameters.unit_of(scope, node))
     if node.kind == "output":
         return outputs.undiscounted(scope, node)
     if node.kind == "table":
-        return _for_compartment(scope, tables.read(scope, node), node, context)
+        return Quantity(
+            _for_compartment(scope, tables.read(scope, node), node, context), _table_unit(scope, node)
+        )
     _, listed, body, _ = node.parts
     context = replace(context, names=scope.resolved.get(("swept", node), {}))
     if not listed:
-        return scope.value_of(body, context)
-    return _for_compartment(
-        scope, _filled(scope, body, structure.declared_axes(scope, listed.parts), context), node, context
-    )
+        return scope.quantity_of(body, context)
+    value, unit = _filled(scope, body, structure.declared_axes(scope, listed.parts), context)
+    period = unit.period and _for_compartment(scope, unit.period, node, context)
+    return Quantity(_for_compartment(scope, value, node, context), replace(unit, period=period))
 
 
-def _filled(scope: Scope, body: Node, axes: Axes, context: Context) -> Expr:
+def _table_unit(scope: Scope, node: Node) -> Unit:
+    for option in node.parts[3:]:
+        if option.kind == "table_per":
+            period = build.const(structure.length_of(option.parts[0], scope.clock.unit))
+            return Unit(time=-1, exact=True, written=structure.unit_named(option.parts[0]), period=period)
+    return PLAIN
+
+
+def _filled(scope: Scope, body: Node, axes: Axes, context: Context) -> Quantity:
     """A value over exactly `axes`, from nested lists or from one expression."""
     if body.kind != "array":
-        return fitted(scope.value_of(body, context), axes, body.span, "the definition")
+        value, unit = scope.quantity_of(body, context)
+        return Quantity(fitted(value, axes, body.span, "the definition"), unit)
     if not axes or len(body.parts) != axes[0].size:
         need = f"`{axes[0].base_name}` has {axes[0].size}" if axes else "there is no axis left for it"
         raise error("E0303", f"this list has {len(body.parts)} entries, but {need}", body.span)
     rows = [_filled(scope, part, axes[1:], context) for part in body.parts]
+    return arithmetic.chosen(scope, rows, lambda values: _stacked(values, axes), body.span, context)
+
+
+def _stacked(rows: list[Expr], axes: Axes) -> Expr:
+    rows = [build.widen(row, axes[1:]) for row in rows]
     if all(row.op == "const" for row in rows):
         return build.const([row.value for row in rows], [axes[0], *rows[0].axes])
     return build.widen(
@@ -113,4 +160,4 @@ def _for_compartment(scope: Scope, value: Expr, node: Node, context: Context) ->
             raise error(
                 "E0304", f"the table `{node.name}` has no rows for the compartment `{name}`", node.span
             )
-    return build.pick(value, axis, axis.labels.index(name))
+    return build.pick(averaged(value), axis, axis.labels.index(name))

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import functools
 
-from hbvdsl.analysis.scope import Scope
+from hbvdsl.analysis import factors
+from hbvdsl.analysis.quantity import Quantity, Unit
+from hbvdsl.analysis.scope import TOP, Context, Scope
+from hbvdsl.analysis.units import arithmetic, places
 from hbvdsl.analysis.values import constant, setting
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import DAYS_IN
+from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, Level, Measure, walk
 from hbvdsl.ir.program import Economics, Output
 from hbvdsl.ir.reading import discounted, is_above_measures
@@ -18,8 +22,18 @@ _END = Measure("end")
 _FIXED, _STOCK, _ACCRUES = range(3)
 
 
-def undiscounted(scope: Scope, node: Node) -> Expr:
-    return windowed(scope.value_of(node.parts[2]), node.parts[2].span)
+def undiscounted(scope: Scope, node: Node) -> Quantity:
+    return as_an_output(scope, node.parts[2], TOP, is_a_total=node.parts[0].text != "output")
+
+
+def as_an_output(scope: Scope, node: Node, context: Context, *, is_a_total: bool = False) -> Quantity:
+    value, unit = arithmetic.settled(scope, scope.quantity_of(node, context))
+    value = factors.moved_inside(
+        averaged(value),
+        lambda message, hint: scope.warn("W0524", message, node.span, hint),
+        is_a_total=is_a_total,
+    )
+    return Quantity(windowed(value, node.span), unit)
 
 
 def windowed(value: Expr, span: Span) -> Expr:
@@ -62,13 +76,58 @@ def _unsummed(expr: Expr, span: Span) -> Exception:
 
 def read_output(scope: Scope, node: Node) -> Output:
     role, name, _, description = node.parts
-    plain = scope.value_of(Node("name", (name,), name.span))
-    rate = _discount_rates(scope).get({"output": "", "cost": "costs"}.get(role.text, "health"))
+    plain, unit = scope.quantity_of(Node("name", (name,), name.span))
+    _check_unit(scope, node, unit)
+    if role.text == "output":
+        _check_discounting(scope, node)
     value = plain
-    if rate and not rate.equals(0):
+    if rate := _rate_for(scope, node):
         factor = discount_factor(scope, rate, name.span)
         value = _present_value(plain, factor, read_economics(scope).start, node.parts[2].span)
     return Output(name.text, value, plain, role.text, description.text if description else "", name.span)
+
+
+def _rate_for(scope: Scope, output: Node) -> Expr | None:
+    rate = _discount_rates(scope).get({"output": "", "cost": "costs"}.get(output.parts[0].text, "health"))
+    return rate if rate and not rate.equals(0) else None
+
+
+def _check_unit(scope: Scope, node: Node, unit: Unit) -> None:
+    role, span = node.parts[0].text, node.parts[2].span
+    if role != "output" and unit.power < 0 and unit.exact and unit.written:
+        hint = "total it over time, with `person_time(who, ...)` or `over_time(...)`"
+        scope.warn("W0520", f"the units clash: this is {unit}, but a {role} is a total", span, hint)
+    if role in ("benefit", "burden"):
+        item = _items(scope).get("threshold")
+        threshold = scope.quantity_of(item.parts[0]).unit if item else None
+        health = [
+            each
+            for each in scope.declarations.of_kind("output")
+            if each.parts[0].text in ("benefit", "burden")
+        ]
+        threshold = threshold if node is health[0] or unit.lived and threshold and threshold.time else None
+        places.check_health(scope, node.name, unit, threshold, span, is_a_benefit=role == "benefit")
+
+
+def _check_discounting(scope: Scope, output: Node) -> None:
+    """An output that names a discounted one gets its undiscounted value."""
+    stack, seen = [output.parts[2]], set()
+    while stack:
+        node = stack.pop()
+        if node.kind == "call" and node.name == "discounted":
+            continue
+        stack += [part for part in node.parts if isinstance(part, Node)]
+        named = scope.declarations.values.get(node.name) if node.kind in ("name", "call") else None
+        if named is None or named in seen:
+            continue
+        seen.add(named)
+        if named.kind in ("let", "function"):
+            stack.append(named.parts[2])
+        elif named.kind == "output" and _rate_for(scope, named):
+            message = f"`{output.name}` uses `{named.name}` without its discounting"
+            hint = f"write `discounted({named.name}, rate)`, with a rate of 0 if none is meant"
+            scope.warn("W0526", message, output.parts[2].span, hint)
+            return
 
 
 def _present_value(amount: Expr, factor: Expr, start: float, span: Span) -> Expr:
@@ -131,10 +190,15 @@ def _discount_rates(scope: Scope) -> dict[str, Expr]:
             )
         if option.name in rates:
             raise error("E0201", f"the rate for `{option.name}` is given twice", option.span)
-        rates[option.name] = rate = setting(scope, option.parts[1])
+        rates[option.name] = rate = discount_rate(scope, option.parts[1])
         if rate.op == "const" and not -1 < rate.value < 1:
             raise error("E0208", "a yearly discount rate must be under 100%", option.span, "write 3% or 0.03")
     return rates
+
+
+def discount_rate(scope: Scope, node: Node, context: Context = TOP) -> Expr:
+    setting(scope, node, context)
+    return places.yearly(scope, scope.quantity_of(node, context))
 
 
 def discount_factor(scope: Scope, yearly_rate: Expr, span: Span) -> Expr:
@@ -156,7 +220,7 @@ def read_economics(scope: Scope) -> Economics:
         items, clock = _items(scope), scope.clock
         start, end = clock.start, clock.end
         if "horizon" in items:
-            start, end = (constant(scope, part) for part in items["horizon"].parts)
+            start, end = (constant(scope, part, is_a_time=True) for part in items["horizon"].parts)
             if not clock.start <= start < end <= clock.end:
                 raise error(
                     "E0208",
@@ -167,7 +231,7 @@ def read_economics(scope: Scope) -> Economics:
         return Economics(
             start,
             end,
-            constant(scope, items["base"].parts[0]) if "base" in items else start,
+            constant(scope, items["base"].parts[0], is_a_time=True) if "base" in items else start,
             setting(scope, items["threshold"].parts[0]) if "threshold" in items else None,
             items["reference"].name if "reference" in items else None,
         )

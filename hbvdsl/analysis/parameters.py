@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 
 from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.scope import Scope
+from hbvdsl.analysis.units.parameters import unit_of
 from hbvdsl.analysis.values import constant, setting
 from hbvdsl.diagnostics import error, suggest
 from hbvdsl.ir import build
@@ -88,6 +89,17 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
             )
             if not bounds[0] < bounds[1]:
                 raise error("E0208", "a range must end above its start", range_node.span)
+            unit = unit_of(scope, node)
+            is_plain = all(scope.quantity_of(bound).unit.is_plain for bound in range_node.parts)
+            if (
+                is_plain
+                and unit.written not in (None, scope.clock.unit)
+                and not bounds[0] <= value <= bounds[1]
+            ):
+                message = (
+                    f"`{name.text}` is stated in {unit.written}s, but its range is in {scope.clock.unit}s"
+                )
+                scope.warn("W0521", message, range_node.span, "give both ends a unit")
         done[name.text] = Parameter(
             name.text,
             value,

@@ -22,12 +22,15 @@ from hbvdsl.analysis import (
     parameters,
     scenarios,
     structure,
+    within_cycles,
 )
 from hbvdsl.analysis.loading import load_declarations
+from hbvdsl.analysis.names import named
 from hbvdsl.analysis.scope import NOUNS, Context, Files, Scope
 from hbvdsl.analysis.values import constant
 from hbvdsl.diagnostics import Diagnostic, HbvError, Span, error, suggest
 from hbvdsl.ir.axes import shape_of
+from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.program import Equilibrium, Flow, Program, Scenario
 from hbvdsl.syntax.tree import Node
 
@@ -46,7 +49,7 @@ def analyse(
     sys.setrecursionlimit(max(sys.getrecursionlimit(), 5_000))
     if data and not data.is_dir():
         raise error("E0105", f"the data folder `{data}` does not exist")
-    scope = Scope(load_declarations(path, text), Files(data), expressions.value_of)
+    scope = Scope(load_declarations(path, text), Files(data), expressions.quantity_of)
     if engine_line is not None:
         scope.declarations.single["engine"] = engine.parse_line(engine_line)
     scope.report(*scope.declarations.problems)
@@ -85,7 +88,7 @@ def _with_scenarios(scope: Scope, path: Path) -> Programs:
                 "add a line such as `compartments S, I, R`",
             )
         )
-    if scope.failures > len(scope.declarations.problems):
+    if scope.failures > sum(each.is_error for each in scope.declarations.problems):
         return {}
     scenarios.declare_added(scope)
     base = _build(scope, path)
@@ -115,6 +118,8 @@ def _with_scenarios(scope: Scope, path: Path) -> Programs:
     programs = {name: replace(program, scenario=name, scenarios=table) for name, program in built.items()}
     for program in programs.values():
         scope.report(*checks.check(program), *engine.check_engine(program))
+    if not scope.failures:
+        scope.report(*within_cycles.check(programs.values()))
     parameters.check_values(scope, base.parameters)
     scope.report(*_idle(scope, programs.values()))
     reference = base.economics.reference
@@ -131,6 +136,7 @@ def _build(scope: Scope, path: Path) -> Program | None:
         results = {node.name: scope.attempt(read, node) for node in nodes}
         return {name: result for name, result in results.items() if result is not None}
 
+    scope.cycle = scope.attempt(engine.cycle_length, scope)
     used = set(scope.used)
     axes = each(declared.of_kind(*structure.AXIS_KINDS), lambda n: structure.axis_named(scope, n.name_word))
     groups = each(declared.of_kind("group", "copy"), lambda n: structure.members(scope, n.name_word))
@@ -185,7 +191,7 @@ def _build(scope: Scope, path: Path) -> Program | None:
         cohorts=cohorts,
         outputs=results,
         definitions={
-            node.name: scope.resolved["value", node.name]
+            node.name: averaged(scope.resolved["value", node.name].value)
             for node in declared.of_kind("let", "table", "param")
             if ("value", node.name) in scope.resolved and node.name not in found
         },
@@ -207,7 +213,11 @@ def _read_equilibrium(scope: Scope) -> Equilibrium | None:
     node = scope.declarations.single.get("equilibrium")
     if node is None:
         return None
-    within = constant(scope, node.parts[0]) if node.parts[0] else 10 * (scope.clock.end - scope.clock.start)
+    within = (
+        constant(scope, node.parts[0], is_a_time=True)
+        if node.parts[0]
+        else 10 * (scope.clock.end - scope.clock.start)
+    )
     if within <= 0:
         raise error("E0208", "the time allowed must be more than 0", node.span)
     return Equilibrium(within, node.span)
@@ -220,7 +230,7 @@ def _check_unused_definitions(scope: Scope) -> None:
     for node in scope.declarations.of_kind("let", "table"):
         if node.name not in used:
             already = node.name in scope.used
-            scope.attempt(expressions.named, scope, node.name_word, context)
+            scope.attempt(named, scope, node.name_word, context)
             if not already:
                 scope.used.discard(node.name)
     for node in scope.declarations.of_kind("function"):

@@ -10,10 +10,14 @@ from dataclasses import dataclass, replace
 
 from hbvdsl import limits
 from hbvdsl.analysis import expressions
+from hbvdsl.analysis.names import named, stated_unit
+from hbvdsl.analysis.quantity import Quantity
 from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.units import places
 from hbvdsl.analysis.values import constant
 from hbvdsl.diagnostics import error, suggest
 from hbvdsl.ir import build
+from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, Level, names_in
 from hbvdsl.ir.program import Scenario
 from hbvdsl.syntax.tree import Node
@@ -44,15 +48,19 @@ def variants_of(scope: Scope, node: Node) -> list[Variant]:
             raise error("E0201", f"`{sweep.name}` is swept twice", sweep.name_word.span)
     if math.prod(len(sweep.parts) - 1 for sweep in sweeps) > limits.SCENARIOS:
         raise error("E0103", f"a spec may have at most {limits.SCENARIOS:,} scenarios", node.name_word.span)
-    grid = [[constant(scope, value) for value in sweep.parts[1:]] for sweep in sweeps]
+    grid = [
+        [
+            Quantity(build.const(constant(scope, value)), scope.quantity_of(value).unit)
+            for value in sweep.parts[1:]
+        ]
+        for sweep in sweeps
+    ]
     return [
         Variant(
-            "_".join([node.name, *(f"{value:.12g}" for value in point)]),
+            "_".join([node.name, *(f"{float(each.value.value):.12g}" for each in point)]),
             node,
             tuple(each.parts[4:] for each in lineage),
-            Context(
-                names={sweep.name: build.const(value) for sweep, value in zip(sweeps, point, strict=True)}
-            ),
+            Context(names={sweep.name: value for sweep, value in zip(sweeps, point, strict=True)}),
         )
         for point in itertools.product(*grid)
     ]
@@ -78,8 +86,8 @@ def apply(base: Scope, variant: Variant) -> tuple[Scope, Scenario]:
     declared: list[Node] = []
 
     def fresh() -> Scope:
-        scope = Scope(declarations, base.files, expressions.value_of)
-        scope.clock, scope.used = base.clock, base.used
+        scope = Scope(declarations, base.files, expressions.quantity_of)
+        scope.clock, scope.cycle, scope.used = base.clock, base.cycle, base.used
         scope.resolved.update({("swept", node): variant.swept.names for node in declared})
         scope.removed = removed | (base.removed - {n.name for n in declared if n.kind in ("flow", "event")})
         return scope
@@ -100,7 +108,7 @@ def apply(base: Scope, variant: Variant) -> tuple[Scope, Scenario]:
 
     scope = fresh()
     scope.report(*declarations.problems)
-    values = _parameter_values(fresh(), fresh(), changes, variant.swept)
+    values = _parameter_values(scope, fresh(), fresh(), changes, variant.swept)
     scope.overrides = {name: (c.parts[1], variant.swept) for name, c in changes.items() if name not in values}
     description = variant.node.parts[3].text if variant.node.parts[3] else ""
     structural = bool(declared or removed or scope.overrides)
@@ -133,14 +141,14 @@ def _settings_in(layer: Iterable[Node], inherited: Mapping[str, Node], swept: Co
 
 
 def _parameter_values(
-    plain: Scope, trial: Scope, changes: Mapping[str, Node], swept: Context
+    scope: Scope, plain: Scope, trial: Scope, changes: Mapping[str, Node], swept: Context
 ) -> dict[str, Expr]:
     """The changes that only give a parameter another number, each in terms of the draw's own values."""
     for name, change in changes.items():
         was_used = name in plain.used
         node = plain.find(change.name_word, ["param", "let", "table"], "a parameter, definition or table")
         if node.kind != "param" or plain.attempt(
-            expressions.named, plain, change.name_word, Context()
+            named, plain, change.name_word, Context()
         ) is not build.param(name):
             trial.overrides[name] = (change.parts[1], swept)
         if not was_used:
@@ -152,8 +160,14 @@ def _parameter_values(
     _in_order(mentioned, changes)
 
     # A change that fails here is left to the scenario's own program, which reports the error.
+    def number_for(name: str, change: Node) -> Expr | None:
+        new, old = trial.quantity_of(change.parts[1], swept), stated_unit(plain, change.name_word, Context())
+        places.check_replacement(scope, name, old, new, change.parts[1].span)
+        is_alike = new.unit.is_plain or (new.unit.time, new.unit.period) == (old.time, old.period)
+        return averaged(new.value) if is_alike or not _reads_units(scope) else None
+
     tried = {
-        name: trial.attempt(expressions.value_of, trial, change.parts[1], swept)
+        name: trial.attempt(number_for, name, change)
         for name, change in changes.items()
         if name not in trial.overrides
     }
@@ -164,6 +178,13 @@ def _parameter_values(
         if value and value.level <= Level.PARAM and not value.axes and others <= set(values):
             values[name] = build.substitute(value, {build.param(other): values[other] for other in others})
     return values
+
+
+def _reads_units(scope: Scope) -> bool:
+    """Whether a parameter's unit, and not just its number, can change what the spec means."""
+    legs = [leg for flow in scope.declarations.of_kind("flow") for leg in flow.parts[1:]]
+    has_own_unit = bool(scope.declarations.of_kind("bins")) and scope.axis_units != [scope.clock.unit]
+    return has_own_unit or any(leg.parts[2].text == "probability" for leg in legs)
 
 
 def _in_order(reads: Mapping[str, set[str]], changes: Mapping[str, Node]) -> list[str]:

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hbvdsl.analysis.loading import Declarations
+from hbvdsl.analysis.quantity import Quantity
 from hbvdsl.diagnostics import Diagnostic, HbvError, Span, closest, error
-from hbvdsl.ir.axes import Axis
+from hbvdsl.ir.axes import DAYS_IN, Axis
+from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.program import Clock
 from hbvdsl.syntax.tree import Node, Word
@@ -36,12 +38,11 @@ class AlreadyReported(Exception):
 class Context:
     """Where an expression stands."""
 
-    names: Mapping[str, Expr | Axis] = field(default_factory=dict)
+    names: Mapping[str, Expr | Quantity | Axis] = field(default_factory=dict)
     compartment: str | None = None
+    # The unit of an axis that the expression gives a place on.
     unit: str | None = None
     initial: bool = False
-    # Those of `names` that are lengths of time.
-    durations: frozenset[str] = frozenset()
 
 
 TOP = Context()
@@ -57,20 +58,20 @@ class Files:
 
 
 class Scope:
-    def __init__(self, declarations: Declarations, files: Files, dispatcher: Callable[..., Expr]) -> None:
+    def __init__(self, declarations: Declarations, files: Files, dispatcher: Callable[..., Quantity]) -> None:
         # Every construct checks the expressions inside it through this, so none need import another.
-        self.value_of: Callable[..., Expr] = functools.partial(dispatcher, self)
+        self.quantity_of: Callable[..., Quantity] = functools.partial(dispatcher, self)
+        self._dispatcher = dispatcher
+        self._quiet: Scope | None = None
         self.declarations = declarations
         self.files = files
         self.clock = Clock(0, 1)
+        # The length of a cycle, in an engine that has cycles.
+        self.cycle: float | None = None
         self.diagnostics: list[Diagnostic] = []
         self.used: set[str] = set()
-        # Conditions that can lie between 0 and 1, because a threshold cuts through a bin.
-        self.shares: set[Expr] = set()
-        # Those that hold on one side of a threshold: (the axis, whether they hold above it).
-        self.sides: dict[Expr, tuple[Axis, bool]] = {}
-        # Values in an axis's own unit of time, such as `age - 5`.
-        self.units: dict[Expr, str] = {}
+        # The values that the spec gives its parameters.
+        self.stated: dict[Expr, float] = {}
         # A scenario's new meanings for names, and the flows and events that it switches off.
         self.overrides: dict[str, tuple[Node, Context]] = {}
         self.removed: set[str] = set()
@@ -80,6 +81,25 @@ class Scope:
         self.cells = 0
         self.resolved: dict[Hashable, Any] = {}
         self._underway: dict[Hashable, str] = {}
+
+    def value_of(self, node: Node, context: Context = TOP) -> Expr:
+        """Without its unit, and with one value for each bin."""
+        return averaged(self.quantity_of(node, context).value)
+
+    def quiet(self) -> Scope:
+        """The same declarations with no scenario's settings, in a scope whose findings are not reported."""
+        if self._quiet is None:
+            self._quiet = quiet = Scope(self.declarations, self.files, self._dispatcher)
+            quiet.clock, quiet.stated, quiet._quiet = self.clock, self.stated, quiet
+        self._quiet.cycle = self.cycle
+        return self._quiet
+
+    @functools.cached_property
+    def axis_units(self) -> list[str]:
+        """The units of time that an axis may have here."""
+        stated = [node.parts[4] for node in self.declarations.of_kind("bins")]
+        units = ["year", *(word.text.removesuffix("s") for word in stated if word)]
+        return [unit for unit in dict.fromkeys(units) if unit in DAYS_IN]
 
     def report(self, *diagnostics: Diagnostic) -> None:
         self.failures += sum(diagnostic.is_error for diagnostic in diagnostics)

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from hbvdsl.analysis import conditions, structure
+from hbvdsl.analysis import conditions, structure, thresholds
+from hbvdsl.analysis.quantity import Quantity
 from hbvdsl.analysis.scope import Context, Scope
-from hbvdsl.analysis.values import constant, is_head_count, lower_edges, values_of, within
+from hbvdsl.analysis.values import constant, is_head_count, lower_edges, placed, within
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis
+from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, Level, names_in
 from hbvdsl.ir.individuals import personal_in
 from hbvdsl.syntax.tree import Node, Word
@@ -18,13 +20,17 @@ from hbvdsl.syntax.tree import Node, Word
 
 @dataclass
 class Selection:
-    """`pins` name one stratum of an axis. `shares` are ranges and conditions."""
+    """`pins` name one stratum of an axis. `shares` are ranges and conditions, which may hold cuts."""
 
     pins: dict[Axis, int] = field(default_factory=dict)
     shares: Expr = build.ONE
 
     @property
     def mask(self) -> Expr:
+        return averaged(self.cut_mask)
+
+    @property
+    def cut_mask(self) -> Expr:
         return build.mul(self.shares, *(build.one_hot(axis, index) for axis, index in self.pins.items()))
 
 
@@ -42,11 +48,12 @@ def select(scope: Scope, selectors: Sequence[Node], context: Context) -> Selecti
     for node in selectors:
         if node.kind == "span":
             axis = structure.axis_named(scope, node.parts[0])
-            lower_edges(scope, axis, node.span)
-            low, high = values_of(scope, list(node.parts[1:]), replace(context, unit=axis.unit))
-            inside = build.sub(*(conditions.share_above(scope, axis, edge) for edge in (low, high)))
-            inside = build.operate("max", inside, build.ZERO)
-            if inside.equals(0):
+            lower_edges(axis, node.span)
+            low, high = (placed(scope, edge, replace(context, unit=axis.unit)) for edge in node.parts[1:])
+            thresholds.check_range(scope, axis, low, high, node.span)
+            from_low, from_high = (thresholds.above(scope, axis, edge, node.span) for edge in (low, high))
+            inside = build.mul(from_low, build.sub(build.ONE, from_high))
+            if averaged(inside).equals(0):
                 raise error("E0302", f"this range holds no part of `{axis.name}`", node.span)
             selection.shares = build.mul(selection.shares, inside)
         elif pin := _pin(scope, node, context):
@@ -54,9 +61,7 @@ def select(scope: Scope, selectors: Sequence[Node], context: Context) -> Selecti
                 raise error("E0302", f"`{pin[0].name}` is chosen twice", node.span)
             selection.pins[pin[0]] = pin[1]
         elif node.kind in ("comparison", "and_", "or_", "not_", "name", "call"):
-            condition = scope.value_of(node, context)
-            is_first = selection.shares is build.ONE
-            selection.shares = condition if is_first else conditions.both(scope, selection.shares, condition)
+            selection.shares = build.mul(selection.shares, scope.quantity_of(node, context).value)
         else:
             raise error(
                 "E0302",
@@ -72,7 +77,7 @@ def _pin(scope: Scope, node: Node, context: Context) -> tuple[Axis, int] | None:
         axis, value = structure.axis_named(scope, node.parts[0]), node.parts[1]
         if value.kind == "name" and (not axis.edges or axis.parent):
             return axis, conditions.label_index(axis, value.parts[0])
-        lower_edges(scope, axis, value.span)
+        lower_edges(axis, value.span)
         number = constant(scope, value, replace(context, unit=axis.unit))
         if (index := axis.bin_at(number)) is None:
             raise error(
@@ -94,15 +99,23 @@ def _pin(scope: Scope, node: Node, context: Context) -> tuple[Axis, int] | None:
     return (owners[0], owners[0].labels.index(node.name)) if owners else None
 
 
-def index(scope: Scope, node: Node, context: Context) -> Expr:
+def index(scope: Scope, node: Node, context: Context) -> Quantity:
+    value, unit = scope.quantity_of(node.parts[0], context)
+    if unit.period and (unit.period.axes or unit.period.level > Level.PARAM):
+        period = build.widen(unit.period, value.axes)
+        unit = replace(unit, period=_indexed(scope, node, period, context))
+    return Quantity(_indexed(scope, node, value, context), unit)
+
+
+def _indexed(scope: Scope, node: Node, whole: Expr, context: Context) -> Expr:
     base, selectors = node.parts[0], list(node.parts[1].parts)
-    value = scope.value_of(base, context)
+    value = mean = averaged(whole)
     for selector in [s for s in selectors if s.kind == "pin" and s.name == "time"]:
         if value.level >= Level.STATE:
             raise error(
                 "E0208", "only tables and functions of time can be read at another time", selector.span
             )
-        when = scope.value_of(selector.parts[1], context)
+        when = placed(scope, selector.parts[1], replace(context, unit=None), is_a_time=True)
         value = build.substitute(value, {build.TIME: within(when, (), selector.span, "time")})
         selectors.remove(selector)
     value, selectors = _by_position(scope, base, value, selectors, context)
@@ -118,7 +131,7 @@ def index(scope: Scope, node: Node, context: Context) -> Expr:
             value = build.rename(value, old, new)
             selectors.remove(selector)
     selection = select(scope, selectors, context)
-    if personal_in([selection.shares]) and names_in([value], "state"):
+    if personal_in([averaged(selection.shares)]) and names_in([value], "state"):
         hint = "put it inside `people(...)`"
         raise error(
             "E1204", "a compartment's size cannot be narrowed by a person's own value", node.span, hint
@@ -137,7 +150,7 @@ def index(scope: Scope, node: Node, context: Context) -> Expr:
                     value.op == "measure"
                 )
                 raise error("E0302", f"axis mismatch: this is not split by `{axis.name}`", node.span, hint)
-    return build.mul(value, selection.shares)
+    return build.mul(whole if value is mean else value, selection.shares)
 
 
 def _by_position(
@@ -201,6 +214,11 @@ def places_in(scope: Scope, node: Node, *, allow_outside: bool = False) -> list[
 
 def mask_of(scope: Scope, place: Place, context: Context) -> Expr:
     """The share of each of the compartment's strata that the place takes in."""
+    return averaged(cut_mask_of(scope, place, context))
+
+
+def cut_mask_of(scope: Scope, place: Place, context: Context) -> Expr:
+    """The same before it is averaged, for multiplying by a value that may cut the same bins."""
     assert place.name is not None
-    mask = select(scope, place.selectors, replace(context, compartment=place.name)).mask
+    mask = select(scope, place.selectors, replace(context, compartment=place.name)).cut_mask
     return within(mask, structure.axes_of(scope, place.name), place.span, f"`{place.name}`")

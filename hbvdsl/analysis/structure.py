@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import datetime
 from collections.abc import Sequence
+from dataclasses import replace
 
 from hbvdsl import limits
+from hbvdsl.analysis import dates
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.values import check_size, constant
 from hbvdsl.diagnostics import error, suggest
@@ -36,15 +37,29 @@ def length_of(unit: Word, model_unit: str | None) -> float:
 def read_clock(scope: Scope, node: Node) -> Clock:
     start_node, end_node, date = node.parts
     unit = unit_named(end_node.parts[1]) if end_node.kind == "duration" else None
-    start, end = (constant(scope, n, Context(unit=unit)) for n in (start_node, end_node))
-    if not start < end:
-        raise error("E0208", f"time runs from {start:g} to {end:g}", node.span, "it must end after it starts")
+    if date and start_node.kind == "date":
+        raise error("E0201", "the date of the first time is given twice", date.span)
+    last = end_node.parts[0] if unit and end_node.parts[0].kind == "date" else end_node
+    if start_node.kind == "date":
+        first, unit = dates.date_of(start_node.name, start_node.span), unit or "day"
+        clock = Clock(dates.decimal_year(first), 0, unit) if unit == "year" else Clock(0, 0, unit, first)
+    else:
+        start = constant(scope, start_node, Context(unit=unit))
+        unit = unit or ("day" if date and last.kind == "date" else None)
+        clock = Clock(start, start, unit, dates.date_of(date.text, date.span) if date else None)
+    if last.kind == "date":
+        end = dates.time_of(last.name, clock, 1, last.span)
+    else:
+        end = constant(scope, last, Context(unit=unit))
+        # After a date, `to 10 years` is a length and `to 2030 years` is a year.
+        end += clock.start if start_node.kind == "date" and end < 1000 else 0
+    if not clock.start < end:
+        raise error(
+            "E0208", f"time runs from {clock.start:g} to {end:g}", node.span, "it must end after it starts"
+        )
     if date and not unit:
         raise error("E0207", "a model that starts at a date needs a unit of time", node.span)
-    try:
-        return Clock(start, end, unit, datetime.date.fromisoformat(date.text) if date else None)
-    except ValueError:
-        raise error("E0208", f"`{date.text}` is not a date", date.span, "write it as 2020-03-31") from None
+    return replace(clock, end=end)
 
 
 def axis_named(scope: Scope, name: Word) -> Axis:

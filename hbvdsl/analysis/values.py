@@ -3,28 +3,43 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from hbvdsl import limits
+from hbvdsl.analysis.quantity import PLAIN, Quantity, Unit
 from hbvdsl.analysis.scope import TOP, AlreadyReported, Context, Scope
+from hbvdsl.analysis.units import places
+from hbvdsl.analysis.units.arithmetic import settled
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis, in_order, shape_of
+from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.syntax.tree import Node
 
 
-def values_of(scope: Scope, nodes: list[Node], context: Context) -> list[Expr]:
+def quantities_of(scope: Scope, nodes: Sequence[Node], context: Context) -> list[Quantity]:
     """Values that are about to be combined."""
-    values = [scope.value_of(node, context) for node in nodes]
-    check_size(in_order(axis for value in values for axis in value.axes), nodes[0].span)
-    return values
+    found = [scope.quantity_of(node, context) for node in nodes]
+    check_size(in_order(axis for each in found for axis in each.value.axes), nodes[0].span)
+    return found
 
 
-def constant(scope: Scope, node: Node, context: Context = TOP) -> float:
+def placed(scope: Scope, node: Node, context: Context = TOP, *, is_a_time: bool = False) -> Expr:
+    """The value in the unit of the context's axis, if it has one, or else in the model's."""
+    quantity = scope.quantity_of(node, context)
+    if context.unit:
+        return averaged(places.on_axis(scope, quantity, context.unit, node.span))
+    if is_a_time:
+        return averaged(places.needed(scope, quantity, 1, node.span, "a time belongs here"))
+    return averaged(settled(scope, quantity).value)
+
+
+def constant(scope: Scope, node: Node, context: Context = TOP, *, is_a_time: bool = False) -> float:
     before = scope.failures
-    value = scope.value_of(node, context)
+    value = placed(scope, node, context, is_a_time=is_a_time)
     if scope.failures > before:
         raise AlreadyReported
     if value.op != "const" or value.axes:
@@ -39,9 +54,9 @@ def constant(scope: Scope, node: Node, context: Context = TOP) -> float:
     return float(value.value)
 
 
-def setting(scope: Scope, node: Node, context: Context = TOP) -> Expr:
+def setting(scope: Scope, node: Node, context: Context = TOP, *, is_a_time: bool = False) -> Expr:
     """One number, which may depend on parameters."""
-    value = scope.value_of(node, context)
+    value = placed(scope, node, context, is_a_time=is_a_time)
     if value.level > Level.PARAM or value.axes:
         raise error(
             "E0208", "this must be one number", node.span, "it may depend on parameters, but nothing else"
@@ -54,14 +69,12 @@ def is_head_count(value: Expr) -> bool:
     return all(each.op in ("add", "state") for each in walk([value], lambda each: each.op == "add"))
 
 
-def lower_edges(scope: Scope, axis: Axis, span: Span) -> Expr:
+def lower_edges(axis: Axis, span: Span) -> Quantity:
     if not axis.edges:
         hint = f"compare it with a label, as in `{axis.base_name} == {axis.labels[0]}`"
         raise error("E0302", f"`{axis.base_name}` is not a number", span, hint)
     edges = build.const(axis.edges[:-1], [axis])
-    if axis.unit:
-        scope.units[edges] = axis.unit
-    return edges
+    return Quantity(edges, Unit(own=1, axis=axis.unit, exact=True) if axis.unit else PLAIN)
 
 
 def fitted(value: Expr, axes: Axes, span: Span, owner: str) -> Expr:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from hbvdsl.cli.project import find_spec
 from hbvdsl.diagnostics import error
 
 if TYPE_CHECKING:
+    from hbvdsl.ir.program import Program
     from hbvdsl.model.compiled import Model
 
 Command = Callable[..., None]
@@ -45,8 +47,13 @@ SolverTolerance = Annotated[
 OutFile = Annotated[Path | None, typer.Option(help="The CSV file to write. By default, standard output.")]
 
 
-def number(text: str, what: str) -> float:
+def number(text: str, what: str, program: Program | None = None) -> float:
+    """With a program, it may also be a date."""
     text = text.strip().replace("−", "-")
+    if program and re.fullmatch(r"[0-9]{4}-[0-9]{1,2}-[0-9]{1,2}", text):
+        from hbvdsl.model.simulation import time_in
+
+        return time_in(program, text)
     try:
         return float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
@@ -75,7 +82,7 @@ class ModelOptions:
             name, equals, value = setting.partition("=")
             if not equals:
                 raise error("E0702", f"`--set {setting}` gives no value", hint=f"write `--set {name}=0.5`")
-            values[name.strip()] = number(value, f"`--set {setting}`")
+            values[name.strip()] = (value, f"`--set {setting}`")
         model = load(
             find_spec(self.spec),
             data=self.data,
@@ -85,7 +92,7 @@ class ModelOptions:
             tolerance=self.solver_tolerance,
         )
         use_device(self.device)
-        return model.with_values(values)
+        return model.with_values({name: number(*given, model.program) for name, given in values.items()})
 
 
 def with_model_options(*, without: Sequence[str] = ()) -> Callable[[Command], Command]:

@@ -8,10 +8,13 @@ import typer
 
 from hbvdsl.cli import console, options, tables
 from hbvdsl.diagnostics import error
+from hbvdsl.ir.program import Program
 
 _MOST_TIMES = 100_000
 
-Times = Annotated[str | None, typer.Option(help="Times such as 0,30,120, or a range such as 0:120:7.")]
+Times = Annotated[
+    str | None, typer.Option(help="Times or dates such as 0,30,120, or a range such as 0:120:7.")
+]
 Cohort = Annotated[str | None, typer.Option(help="Follow one of the spec's cohorts, not the population.")]
 
 
@@ -35,7 +38,7 @@ def simulate(
     axes = list(dict.fromkeys(name.strip() for name in by.split(","))) if by else []
     with console.progress("Simulating") as advance:
         results = model.simulate(
-            listed_times(times),
+            listed_times(times, model.program),
             params,
             by=axes,
             cohort=cohort,
@@ -46,12 +49,12 @@ def simulate(
     tables.emit(out, *_table(results, axes))
 
 
-def listed_times(text: str | None) -> list[float] | None:
+def listed_times(text: str | None, program: Program) -> list[float] | None:
     if text is None:
         return None
     times: list[float] = []
     for item in text.split(","):
-        first, *rest = (options.number(part, "`--times`") for part in item.split(":"))
+        first, *rest = (options.number(part, "`--times`", program) for part in item.split(":"))
         last, step = (*rest, 1.0)[:2] if rest else (first, 1.0)
         if len(rest) > 2 or not step > 0 or not 0 <= (last - first) / step <= _MOST_TIMES:
             raise error("E0705", f"`{item}` is not a usable range of times", hint="write first:last:step")

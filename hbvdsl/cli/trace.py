@@ -22,7 +22,7 @@ def trace(
     """Write the life stories of a few simulated people."""
     tables.check_destination(out)
     model = source.open()
-    stories = model.trace(people, params, times=listed_times(times), cohort=cohort, seed=seed)
+    stories = model.trace(people, params, times=listed_times(times, model.program), cohort=cohort, seed=seed)
     table = stories.to_dataframe().reset_index()
     tables.emit(out, list(table.columns), ([_cell(x) for x in row] for row in table.itertuples(index=False)))
 

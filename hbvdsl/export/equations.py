@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from hbvdsl.analysis import expressions, scenarios
 from hbvdsl.analysis.loading import Declarations
+from hbvdsl.analysis.quantity import Quantity
 from hbvdsl.analysis.scope import Files, Scope
 from hbvdsl.export.latex import POWER, PRODUCT, Writer, indicator, number, symbol, text
 from hbvdsl.ir.axes import Axis
@@ -78,13 +79,19 @@ class _Document:
         }
 
     def _apply_scenario(self) -> Iterator[str]:
-        scope = Scope(self.declared.copy(), Files(None), expressions.value_of)
+        scope = Scope(self.declared.copy(), Files(None), expressions.quantity_of)
         scope.clock = self.program.clock
         nodes = self.declared.scenarios.values() if self.program.scenario else ()
         for variant in (each for node in nodes for each in scenarios.variants_of(scope, node)):
             if variant.name != self.program.scenario:
                 continue
-            self.renamed.update({name: repr(value) for name, value in variant.swept.names.items()})
+            self.renamed.update(
+                {
+                    name: repr(each.value)
+                    for name, each in variant.swept.names.items()
+                    if isinstance(each, Quantity)
+                }
+            )
             for layer in variant.layers:
                 self.declared.add_layer(each for each in layer if each.kind not in ("setting", "without"))
                 for change in (each for each in layer if each.kind == "setting"):

@@ -106,6 +106,8 @@ class Writer:
         match node.kind:
             case "number":
                 return number(parts[0].text), PRODUCT if "e" in parts[0].text.lower() else ATOM
+            case "date":
+                return rf"\text{{{parts[0].text}}}", ATOM
             case "name":
                 return self.name(parts[0]), ATOM
             case "binary":

@@ -10,6 +10,7 @@ from hbvdsl.ir.program import Program
 # How far from a boundary, in cycles, a time may lie and still be on it.
 _ROUNDING = 1e-6
 _BEYOND_COUNTING = 1e18
+JUMPING = ("lt", "le", "eq", "floor", "lookup")
 
 
 def whole_cycles(duration: float, length: float) -> int | None:
@@ -42,6 +43,12 @@ def cycles_of(program: Program) -> Cycles | None:
         return None
     clock, length = program.clock, number_option(program, "cycle", 1)
     return Cycles(clock.start, length, round(min((clock.end - clock.start) / length, _BEYOND_COUNTING)))
+
+
+def correction_of(program: Program) -> str:
+    """Where in a cycle person-time is counted. It is "weights" if the spec gives its own."""
+    options = program.engine.options
+    return "weights" if "weights" in options else str(options.get("correction", "half_cycle"))
 
 
 def number_option(program: Program, name: str, default: float) -> float:

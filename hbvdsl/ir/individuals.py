@@ -37,6 +37,8 @@ class Draw:
 
 
 TIME_IN_STATE = node("input", (), (), "time_in_state")
+# 1 for those who entered their compartment at the start or in an event, and 0 for those who came in a cycle.
+ENTERED_AT_A_BOUNDARY = node("input", (), (), "entered at a boundary")
 _SUMMED = "summed over people"
 
 

@@ -24,6 +24,12 @@ def counted(leg: Leg, weight: Expr, amount: Expr | None = None) -> Expr:
     return build.mul(weight, amount if leg.source else leg.arriving(amount))
 
 
+def with_weight(measure: Expr, factor: Expr) -> Expr:
+    """The measure with `factor` applied to each person at each moment."""
+    legs = tuple((flow, index, build.mul(weight, factor)) for flow, index, weight in measure.value.legs)
+    return build.measure(build.mul(factor, measure.args[0]), replace(measure.value, legs=legs))
+
+
 def discounted(output: Expr, factor: Expr) -> Expr:
     """Weights everything that the output counts by `factor`, a function of time."""
 
@@ -31,8 +37,7 @@ def discounted(output: Expr, factor: Expr) -> Expr:
         # A mean over strata, such as a price by age, is not something that accrues.
         if old.op != "measure" or (old.value.kind == "end" and old.args[0].level < Level.STATE):
             return None
-        legs = tuple((flow, index, build.mul(weight, factor)) for flow, index, weight in old.value.legs)
-        return build.measure(build.mul(factor, args[0]), replace(old.value, legs=legs))
+        return with_weight(old, factor)
 
     return build.rewrite(output, rule, is_above_measures)
 

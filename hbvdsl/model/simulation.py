@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import datetime
 import itertools
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hbvdsl.analysis.dates import DATE, time_of
 from hbvdsl.diagnostics import HbvError, HbvWarning, error, suggest
 from hbvdsl.engines.individuals.engine import people_in
 from hbvdsl.engines.individuals.trace import life_stories
@@ -51,6 +53,14 @@ def quantity(program: Program, name: str) -> Expr:
     )
 
 
+def time_in(program: Program, time: Any) -> float:
+    """A number, or a date as text or as a date of Python's, NumPy's or pandas'."""
+    if isinstance(time, np.datetime64 | datetime.date) or DATE.fullmatch(str(time)):
+        cycles = cycles_of(program)
+        return time_of(str(time)[:10].strip(), program.clock, cycles.length if cycles else None)
+    return float(time)
+
+
 def checked_times(
     program: Program, times: Sequence[float] | None, cohort: Cohort | None = None
 ) -> list[float]:
@@ -63,7 +73,7 @@ def checked_times(
         if (cycles := cycles_of(program)) and not whole_cycles(step, cycles.length):
             step = math.ceil(step / cycles.length) * cycles.length
         return [*np.round(start + step * np.arange(np.ceil((end - start) / step - 1e-9)), 12).tolist(), end]
-    listed = [float(time) for time in np.atleast_1d(times)]
+    listed = [time_in(program, time) for time in np.atleast_1d(times)]
     owner = "cohort" if cohort else "model"
     for time in listed:
         if not start <= time <= end:

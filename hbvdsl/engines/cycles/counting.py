@@ -186,7 +186,7 @@ class _Walker:
             older = self.arithmetic.split(k, groups)
             state = self._aged(state, {c.name: older[f"ageing {c.name}"] for c in self._ageing()})
         tunnels = self.plan.tunnels
-        waited = evaluate([build.shift(c.state, tunnels.axis) for c in tunnels.timed], self._known(state, {}))
+        waited = evaluate([tunnels.a_cycle_later(c.state) for c in tunnels.timed], self._known(state, {}))
         state = state._replace(
             people=state.people | {c.name: v for c, v in zip(tunnels.timed, waited, strict=True)}
         )

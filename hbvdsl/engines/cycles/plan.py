@@ -71,7 +71,9 @@ class Plan:
                 own = index + (len(self._legs[name]) // 2 if cohorts else 0)
                 self._counted.setdefault((name, own), []).append((number, weight))
             if not measure.value.legs:
-                plain[number] = (in_cohort(measure, program, whole) if cohorts else measure).args[0]
+                expr = (in_cohort(measure, program, whole) if cohorts else measure).args[0]
+                is_lived = measure.value.kind == "integral"
+                plain[number] = calendar.over_the_cycle(expr) if is_lived else calendar.snapped(expr)
 
         by_leg = [(leg, leg.size) for legs in self._legs.values() for leg in legs]
         by_leg += [(self._legs[n][i], w) for (n, i), weights in self._counted.items() for _, w in weights]
@@ -83,7 +85,7 @@ class Plan:
         self.compartments = homes = tunnels.compartments
         self.size_checks = {n: self._check(Check("size", n, c.axes, c.span)) for n, c in homes.items()}
 
-        read = {number: self._restated(expr) for number, expr in plain.items()}
+        read = {number: tunnels.restated(expr) for number, expr in plain.items()}
         self.stocks = {number: read[number] for number in ledger.of_kind("end")}
         self.integrands = {number: read[number] for number in ledger.of_kind("integral")}
         self.stages = [self._step(stage.flows, {}, in_event=False) for stage in whole.stages if stage.flows]
@@ -137,7 +139,8 @@ class Plan:
                 if target:
                     changes.setdefault(target, []).append(leg.arriving(moved))
                 for number, weight in self._counted.get((name, index), ()):
-                    gain = self.tunnels.pooled(counted(leg, self._restated(weight), moved))
+                    read = self._calendar.count_weight(weight, in_event=in_event)
+                    gain = self.tunnels.pooled(counted(leg, self.tunnels.restated(read), moved))
                     counts[number] = build.add(counts.get(number, build.ZERO), gain)
         leaving = []
         for source, moves in by_source.items():

@@ -11,11 +11,8 @@ from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis, in_order
 from hbvdsl.ir.cycles import Cycles
 from hbvdsl.ir.expr import Expr, Level, names_in, walk
-from hbvdsl.ir.individuals import TIME_IN_STATE, is_summed, personal_in
+from hbvdsl.ir.individuals import ENTERED_AT_A_BOUNDARY, TIME_IN_STATE, is_summed, personal_in
 from hbvdsl.ir.program import Compartment, Leg, Program
-
-# The first bin holds those who arrived in the cycle that is under way.
-_ARRIVING, _SETTLED = 0, 1
 
 
 class Tunnels:
@@ -23,9 +20,18 @@ class Tunnels:
         self, program: Program, cycles: Cycles, by_leg: Iterable[tuple[Leg, Expr]], others: Iterable[Expr]
     ) -> None:
         """`by_leg` has the values that are read of the people who take a leg."""
-        waited = np.maximum(np.arange(cycles.count + 3) - 1, 0) * cycles.length
+        others = list(others)
+        # If it matters how people entered, each cycle has a second bin for those who did so at a boundary.
+        self._lanes = lanes = 2 if ENTERED_AT_A_BOUNDARY in walk(others) else 1
+        # The first bin holds those who arrived in the cycle that is under way.
+        self._arriving, self._settled = 0, 2 * lanes - 1
+        cycle, lane = np.divmod(np.arange(lanes * (cycles.count + 3)), lanes)
+        waited = np.maximum(cycle - 1, 0) * cycles.length
         self.axis = Axis("time in state", tuple(f"{time:g}" for time in waited))
-        self._waited = build.const(waited, [self.axis])
+        self._inputs = {
+            TIME_IN_STATE: build.const(waited, [self.axis]),
+            ENTERED_AT_A_BOUNDARY: build.const(lane, [self.axis]),
+        }
         pairs = list(by_leg)
         timed = {leg.source.name for leg, expr in pairs if leg.source and personal_in([expr])}
         summed = filter(is_summed, walk([*others, *(expr for _, expr in pairs)]))
@@ -36,13 +42,18 @@ class Tunnels:
         }
         self.timed = [each for name, each in self.compartments.items() if name in timed]
 
+    def a_cycle_later(self, people: Expr) -> Expr:
+        for _ in range(self._lanes):
+            people = build.shift(people, self.axis)
+        return people
+
     def pooled(self, expr: Expr) -> Expr:
         return build.total(expr, [self.axis]) if self.axis in expr.axes else expr
 
     def restated(self, expr: Expr) -> Expr:
         def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
-            if old is TIME_IN_STATE:
-                return self._waited
+            if old in self._inputs:
+                return self._inputs[old]
             if old.op == "state":
                 return self.pooled(self.compartments[old.value].state)
             if is_summed(old):
@@ -57,13 +68,15 @@ class Tunnels:
         source, target = (end and self.compartments[end.name] for end in (leg.source, leg.target))
         size, pins = self.restated(leg.size), leg.pins
         if target and self.axis in target.axes and target is not source:
-            pins = (*pins, (self.axis, _SETTLED if in_event else _ARRIVING))
+            pins = (*pins, (self.axis, self._settled if in_event else self._arriving))
         if source and self.axis in source.axes and leg.kind == "total":
             size = build.mul(build.div(size, self.pooled(source.state)), source.state)
         return replace(leg, source=source, target=target, size=size, pins=pins)
 
     def newcomers(self, home: Compartment, people: Expr) -> Expr:
-        people = build.mul(people, build.one_hot(self.axis, _SETTLED)) if self.axis in home.axes else people
+        people = (
+            build.mul(people, build.one_hot(self.axis, self._settled)) if self.axis in home.axes else people
+        )
         return build.widen(people, home.axes)
 
     def recruits(self, home: Compartment, origin: Compartment, people: Expr) -> Expr:

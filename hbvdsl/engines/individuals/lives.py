@@ -59,6 +59,7 @@ class Lives:
             (),
             (),
             weight,
+            jnp.ones(numbers.shape, bool) if self.plan.reads_entry else None,
         )
         totals = {
             i: zero if self._is_pooled(i) else jnp.zeros(numbers.shape)
@@ -251,13 +252,16 @@ class Lives:
         for name, rule in route.remembered.items():
             (value,) = self.values([rule], before, when, (f"{name} on {route.name}", k))
             state = self._assign(state, name, jnp.where(goes, value, state.people.attributes[name]), k)
-        strata, waited = dict(state.people.strata), state.people.waited
+        strata, waited, entry = dict(state.people.strata), state.people.waited, state.people.at_a_boundary
         for axis, landings in route.landings.items():
             landing = take(landings, before.strata["compartment"])
             changes = goes & (landing >= 0)
             strata[axis] = jnp.where(changes, landing, strata[axis])
             if axis == "compartment" and self.plan.is_timed:
                 waited = jnp.where(changes, 0 if in_event else -1, waited)
+                entry = None if entry is None else jnp.where(changes, in_event, entry)
         return State(
-            state.people._replace(strata=strata, waited=waited), added(state.totals, gains), state.fault
+            state.people._replace(strata=strata, waited=waited, at_a_boundary=entry),
+            added(state.totals, gains),
+            state.fault,
         )

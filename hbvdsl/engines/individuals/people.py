@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hbvdsl.engines.cycles.streams import Seeds, branch, code_of, position, uniform
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis, shape_of
 from hbvdsl.ir.expr import ELEMENTWISE, Expr, Level, node, walk
-from hbvdsl.ir.individuals import TIME_IN_STATE, Average, Current, Draw
+from hbvdsl.ir.individuals import ENTERED_AT_A_BOUNDARY, TIME_IN_STATE, Average, Current, Draw
 from hbvdsl.ir.program import Program
 
 Each = Float[Array, " person"]
@@ -40,6 +40,8 @@ class People(NamedTuple):
     histories: tuple[Float[Array, "cycle person"], ...]
     # How much each counts, which is less than 1 for some in a cohort that is taken from the population.
     weight: Each
+    # Whether each entered their compartment at a boundary. It is kept only if a weight reads it.
+    at_a_boundary: Bool[Array, " person"] | None = None
 
 
 def compartment_axis(program: Program) -> Axis:
@@ -153,6 +155,8 @@ class PersonValues:
         what = expr.value
         if expr is TIME_IN_STATE:
             return jnp.maximum(people.waited, 0).astype(float) * self._length
+        if expr is ENTERED_AT_A_BOUNDARY:
+            return jnp.asarray(people.at_a_boundary, float)
         if isinstance(what, Current):
             return people.attributes[what.attribute]
         if isinstance(what, Average):

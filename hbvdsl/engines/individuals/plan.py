@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,13 @@ from hbvdsl.engines.individuals.people import by_compartment, compartment_axis, 
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import in_order
 from hbvdsl.ir.expr import Expr, walk
-from hbvdsl.ir.individuals import TIME_IN_STATE, Attribute, Average, weights_by_compartment
+from hbvdsl.ir.individuals import (
+    ENTERED_AT_A_BOUNDARY,
+    TIME_IN_STATE,
+    Attribute,
+    Average,
+    weights_by_compartment,
+)
 from hbvdsl.ir.program import Cohort, Leg, Program
 
 
@@ -66,10 +73,11 @@ class Plan:
         for number, measure in enumerate(ledger.measures):
             if measure.value.legs:
                 continue
+            read = calendar.over_the_cycle if measure.value.kind == "integral" else calendar.snapped
             if weights := weights_by_compartment(measure.args[0]):
-                self.personal[number] = self._for_anyone(weights)
+                self.personal[number] = self._for_anyone(weights, read=read)
             else:
-                self.ambient[number] = calendar.snapped(measure.args[0])
+                self.ambient[number] = read(measure.args[0])
         self.stages = [
             self._step({name: program.flows[name].legs for name in stage.flows}, stage.updates)
             for stage in program.stages
@@ -83,13 +91,19 @@ class Plan:
         nodes = walk(self.expressions)
         self.averages = list(dict.fromkeys(each.value for each in nodes if isinstance(each.value, Average)))
         self.is_timed = TIME_IN_STATE in nodes
+        self.reads_entry = ENTERED_AT_A_BOUNDARY in nodes
 
     def _check(self, check: Check) -> int:
         self.checks.append(check)
         return len(self.checks)
 
-    def _for_anyone(self, values: Mapping[str, Expr], otherwise: Expr = build.ZERO) -> Expr:
-        snapped = {name: self._calendar.snapped(value) for name, value in values.items()}
+    def _for_anyone(
+        self,
+        values: Mapping[str, Expr],
+        otherwise: Expr = build.ZERO,
+        read: Callable[[Expr], Expr] | None = None,
+    ) -> Expr:
+        snapped = {name: (read or self._calendar.snapped)(value) for name, value in values.items()}
         self.expressions.append(for_one_person(by_compartment(self.compartment, snapped, otherwise)))
         return self.expressions[-1]
 
@@ -130,7 +144,8 @@ class Plan:
                 if flow == name and index in legs:
                     weights[sources[index]] = build.add(weights.get(sources[index], build.ZERO), weight)
             if weights:
-                counts[number] = self._for_anyone(weights)
+                read = functools.partial(self._calendar.count_weight, in_event=measure.value.kind == "event")
+                counts[number] = self._for_anyone(weights, read=read)
         remembered = {
             a.name: self._for_anyone(a.on_move[name])
             for a in self.program.attributes.values()

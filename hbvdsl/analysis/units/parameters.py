@@ -1,0 +1,64 @@
+"""The unit of a parameter: from its value, from its prior, or from how the spec uses it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from hbvdsl.analysis.quantity import PLAIN, Quantity, Unit
+from hbvdsl.analysis.scope import Scope
+from hbvdsl.analysis.units.conversion import typical
+from hbvdsl.ir import build
+from hbvdsl.syntax.tree import Node
+
+
+def unit_of(scope: Scope, declaration: Node) -> Unit:
+    """Also notes the stated value. A scenario's changes and any errors play no part here."""
+    _, stated, prior, *_ = declaration.parts
+    quiet = scope.quiet()
+    unit = PLAIN
+    for node, power in [*([(stated, 1)] if stated else []), *(_telling(prior) if prior else ())]:
+        found: Quantity | None = quiet.attempt(quiet.quantity_of, node)
+        if found and node is stated:
+            scope.stated[build.param(declaration.name)] = typical(quiet, found.value)
+        if found and (found.unit.time or found.unit.by_hand) and unit is PLAIN:
+            unit = found.unit if power > 0 else replace(found.unit, time=-found.unit.time, period=None)
+    return unit
+
+
+def _telling(prior: Node) -> Iterator[tuple[Node, int]]:
+    """The arguments that are in the parameter's unit (1) or its inverse (-1)."""
+    family, arguments, truncation = prior.parts
+    for position, argument in enumerate(arguments.parts):
+        name, node = (argument.name, argument.parts[1]) if argument.kind == "keyword" else ("", argument)
+        if name == "rate" or (not name and (family.text, position) in (("Gamma", 1), ("Exponential", 0))):
+            yield node, -1
+        elif family.text == "LogNormal" and node.kind == "call" and node.name in ("log", "ln"):
+            yield from ((inner, 1) for inner in node.parts[1].parts)
+        else:
+            yield node, 1
+    yield from ((bound, 1) for bound in (truncation.parts if truncation else ()))
+
+
+def from_use(scope: Scope, name: str) -> Unit:
+    """A plain number that is a flow's whole rate, its mean time, or an event's time, is in the model's unit."""
+    if "uses" not in scope.resolved:
+        uses: dict[str, set[int]] = {}
+        for process in scope.declarations.processes.values():
+            for node, power in _uses_in(process):
+                if node.kind == "name":
+                    uses.setdefault(node.name, set()).add(power)
+        scope.resolved["uses"] = uses
+    powers = scope.resolved["uses"].get(name, ())
+    return Unit(time=next(iter(powers)), exact=True, inferred=True) if len(powers) == 1 else PLAIN
+
+
+def _uses_in(process: Node) -> Iterator[tuple[Node, int]]:
+    for part in process.parts[1:]:
+        if part.kind in ("at", "every"):
+            yield from ((time, 1) for time in part.parts if time)
+        elif part.kind == "leg" and part.parts[2].text == "at":
+            yield (size := part.parts[3]), -1
+            is_a_ratio = size.kind == "binary" and size.parts[1].text == "/"
+            if is_a_ratio and size.parts[0].kind == "number" and size.parts[0].name == "1":
+                yield size.parts[2], 1
