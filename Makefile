@@ -18,14 +18,14 @@ check: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Each of these two starts from an empty environment.
+# Each of these two starts from an empty environment. PYENV_VERSION matters only where pyenv provides Python.
 test-newest:
-	$(NEWEST_PYTHON) -m venv --clear .venv-newest
+	PYENV_VERSION=3.13 $(NEWEST_PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --editable '.[dev]'
 	.venv-newest/bin/pytest -q $(TESTS)
 
 test-floors:
-	$(OLDEST_PYTHON) -m venv --clear .venv-floors
+	PYENV_VERSION=3.11 $(OLDEST_PYTHON) -m venv --clear .venv-floors
 	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-floors/floors.txt
 	.venv-floors/bin/python -m pip install --quiet --requirement .venv-floors/floors.txt --editable . pytest
 	HBVDSL_CACHE=$(CURDIR)/.venv-floors/cache .venv-floors/bin/pytest -q tests/platforms/test_smoke.py
