@@ -47,17 +47,19 @@ def time_of(text: str, clock: Clock, cycle: float | None, span: Span | None = No
 
 def subtractions(statements: Iterable[Node], time: Node | None) -> Iterator[tuple[Word, Diagnostic | None]]:
     """What has the form of a date but is arithmetic, as in `init S = 1000-10-5`, with any warning."""
-    has_calendar = time is not None and _is_on_calendar(time)
+    first = _first_year(time) if time else None
     for statement in statements:
+        # A starting value is a number of people, unless a date is put to use in it.
+        uses = ("comparison", "pin", "call")
+        body = statement.parts[1].descendants() if statement.kind == "init" else ()
+        is_a_count = bool(body) and all(each.kind not in uses for each in body)
         for word in (each.parts[0] for each in statement.descendants() if each.kind == "date"):
             year = int(word.text[:4])
             if "-0" in word.text or statement is time:
                 continue
-            if statement.kind == "init" and all(
-                each.kind != "comparison" for each in statement.descendants()
-            ):
+            if is_a_count or (first and not first - 200 < year < first + 400):
                 yield word, None
-            elif not has_calendar or year < 1300:
+            elif first is None:
                 message = (
                     f"`{word.text}` is a subtraction here, since the model's time is not on the calendar"
                 )
@@ -65,9 +67,15 @@ def subtractions(statements: Iterable[Node], time: Node | None) -> Iterator[tupl
                 yield word, Diagnostic("W0523", message, word.span, hint) if 1600 <= year < 2200 else None
 
 
-def _is_on_calendar(time: Node) -> bool:
+def _first_year(time: Node) -> float | None:
+    """None if the `time` line is not on the calendar, and 0 if it may be but does not show its year."""
     start, end, starting = time.parts
-    if starting or any(each.kind == "date" for each in time.descendants()):
-        return True
-    in_years = end.kind != "duration" or end.parts[1].text.startswith("year")
-    return in_years and (start.kind != "number" or float(start.name) >= 1000)
+    for text in (starting.text if starting else "", start.name if start.kind == "date" else ""):
+        if text:
+            return int(text[:4]) if DATE.fullmatch(text) else 0
+    if end.kind == "duration" and not end.parts[1].text.startswith("year"):
+        return None
+    number = start.parts[0] if start.kind == "duration" else start
+    if number.kind != "number":
+        return 0
+    return float(number.name) if float(number.name) >= 1000 else None

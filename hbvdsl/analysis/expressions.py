@@ -76,7 +76,7 @@ def _binary(scope: Scope, node: Node, context: Context) -> Quantity:
         return arithmetic.power(scope, a, places.pure(scope, b, sides[1].span, "the power"))
     if symbol in "*/":
         return arithmetic.product(scope, a, b, node.span, divides=symbol == "/")
-    arithmetic.check_complement(scope, a, b, node.span)
+    b = arithmetic.complement(scope, a, b, node.span)
     # `time - age` is the time of a birth, but `time + age` and `18 years - age` are on the axis.
     is_a_birth = symbol == "-" and a.unit.time == 1 and not a.unit.written and not a.unit.lived
     (left, right), unit = arithmetic.alike(scope, [a, b], node.span, context, prefer_model=is_a_birth)

@@ -5,10 +5,14 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 
+from hbvdsl.analysis.scope import Scope
+from hbvdsl.analysis.weighing import weighed
+from hbvdsl.diagnostics import Span
 from hbvdsl.ir import build
+from hbvdsl.ir.cuts import averaged, cuts_in
 from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.individuals import personal_in
-from hbvdsl.ir.reading import is_above_measures, measures_in, with_weight
+from hbvdsl.ir.reading import is_above_measures, measures_in
 
 Warn = Callable[[str, str], None]
 _INSIDE = "to apply it to each person at each moment, make it a weight, as in `person_time(who, weight)`"
@@ -38,7 +42,7 @@ def _divides_by_a_clock(factor: Expr) -> bool:
     return any(each.op == "div" and _is_a_clock(each.args[1]) for each in parts)
 
 
-def _weighted(expr: Expr, factor: Expr) -> Expr | None:
+def _weighted(scope: Scope, expr: Expr, factor: Expr) -> Expr | None:
     """`factor * expr` with the factor inside the measures, if `expr` is in proportion to them."""
 
     @functools.cache
@@ -48,7 +52,7 @@ def _weighted(expr: Expr, factor: Expr) -> Expr | None:
         if part.op == "measure":
             axes = part.args[0].axes
             fits = all(axis in axes or axis.parent in axes for axis in factor.axes)
-            return with_weight(part, factor) if fits and _counts_people(part) else None
+            return weighed(scope, part, factor) if fits and _counts_people(part) else None
         if part.level < Level.WINDOW:
             return None
         places: list[int] = {"add": [0, 1], "div": [0], "select": [1, 2]}.get(part.op, [])
@@ -61,7 +65,7 @@ def _weighted(expr: Expr, factor: Expr) -> Expr | None:
     return inside(expr)
 
 
-def moved_inside(output: Expr, warn: Warn, *, is_a_total: bool) -> Expr:
+def moved_inside(scope: Scope, output: Expr, span: Span, *, is_a_total: bool) -> Expr:
     """Makes each factor of a measure its weight, and warns of any other such value beside a measure.
 
     A cost or a measure of health `is_a_total`, even where it has no measure.
@@ -72,23 +76,26 @@ def moved_inside(output: Expr, warn: Warn, *, is_a_total: bool) -> Expr:
             return None if old.args[0].axes else old.args[0]  # An output that is a function of time.
         if old.op not in ("mul", "div") or not is_above_measures(old):
             return None
-        factor, measured = sorted(args, key=lambda arg: arg.level)
+        exact, measured = sorted(args, key=lambda arg: arg.level)
+        factor = averaged(exact) if exact.level == Level.STATE else exact
         by_time = factor.level == Level.TIME and (
             _accrues(measured) or any(each.value.kind == "start" for each in measures_in(measured))
         )
         if factor.level > Level.TIME or measured.level < Level.WINDOW or not (factor.axes or by_time):
             return None
-        if old.op == "div" and factor is args[0]:
+        if old.op == "div" and exact is args[0]:
             return None
         if old.op == "div":
             # A total over a population by stratum is not the sum of the strata's ratios.
             if factor.axes:
                 return None
-            factor = build.div(build.ONE, factor)
-        return None if _divides_by_a_clock(factor) else _weighted(measured, factor)
+            exact = factor = build.div(build.ONE, factor)
+        return None if _divides_by_a_clock(factor) else _weighted(scope, measured, exact)
 
     output = build.rewrite(output, rule, is_above_measures)
-    _check_the_rest(output, warn, is_a_total)
+    if cuts_in(output):
+        output = build.rewrite(averaged(output), rule, is_above_measures)
+    _check_the_rest(output, lambda message, hint: scope.warn("W0524", message, span, hint), is_a_total)
     return output
 
 

@@ -14,10 +14,11 @@ from hbvdsl.analysis.scope import TOP, Context, Scope
 from hbvdsl.analysis.units import arithmetic, places
 from hbvdsl.analysis.units.conversion import typical
 from hbvdsl.analysis.values import within
+from hbvdsl.analysis.weighing import remembered
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes
-from hbvdsl.ir.cuts import averaged
+from hbvdsl.ir.cuts import averaged, cuts_in
 from hbvdsl.ir.expr import Expr, Level, Measure
 from hbvdsl.ir.individuals import weighted
 from hbvdsl.ir.program import Compartment, Leg
@@ -59,14 +60,22 @@ def _of_people(kind: Any) -> Callable[[Scope, Node, Context], Quantity]:
         listed = selection.places_in(scope, node.parts[1].parts[0])
         homes = [flows.compartment(scope, place.name) for place in listed if place.name]
         weights, unit = _weights(scope, node, homes, context, accrues=kind == "integral")
-        by_axes: dict[Axes, list[Expr]] = {}
+        by_axes: dict[Axes, list[tuple[Expr, Expr]]] = {}
         for place, home, weight in zip(listed, homes, weights, strict=True):
             mask = at_an_instant(selection.cut_mask_of(scope, place, context), place.span)
-            by_axes.setdefault(home.axes, []).append(weighted(averaged(build.mul(mask, weight)), home.state))
-        measures = (build.measure(build.add(*terms), Measure(kind)) for terms in by_axes.values())
-        return Quantity(build.add(*measures), unit)
+            by_axes.setdefault(home.axes, []).append((build.mul(mask, weight), home.state))
+        return Quantity(build.add(*(_summed(scope, kind, terms) for terms in by_axes.values())), unit)
 
     return read
+
+
+def _summed(scope: Scope, kind: Any, terms: list[tuple[Expr, Expr]]) -> Expr:
+    def make(factor: Expr) -> Expr:
+        parts = (weighted(averaged(build.mul(weight, factor)), state) for weight, state in terms)
+        return build.measure(build.add(*parts), Measure(kind))
+
+    has_cuts = any(cuts_in(weight) for weight, _ in terms)
+    return remembered(scope, make, tuple(terms)) if has_cuts else make(build.ONE)
 
 
 def _count(scope: Scope, node: Node, context: Context) -> Quantity:
@@ -76,17 +85,23 @@ def _count(scope: Scope, node: Node, context: Context) -> Quantity:
     weights, unit = _weights(scope, node, homes, context)
     groups: dict[tuple[str, Axes], list[tuple[str, int, Leg, Expr]]] = {}
     for (name, index, leg, mask), home, weight in zip(found, homes, weights, strict=True):
-        weight = flows.among_those_moved(scope, leg, build.mul(at_an_instant(mask, node.span), weight))
+        weight = build.mul(at_an_instant(mask, node.span), weight)
         event = name if scope.declarations.processes[name].kind == "event" else ""
         groups.setdefault((event, home.axes), []).append((name, index, leg, weight))
-    measures = (
-        build.measure(
+    return Quantity(build.add(*(_moved(scope, event, legs) for (event, _), legs in groups.items())), unit)
+
+
+def _moved(scope: Scope, event: str, terms: list[tuple[str, int, Leg, Expr]]) -> Expr:
+    def make(factor: Expr) -> Expr:
+        legs = [
+            (n, i, leg, flows.among_those_moved(scope, leg, build.mul(w, factor))) for n, i, leg, w in terms
+        ]
+        return build.measure(
             build.add(*(counted(leg, weight) for _, _, leg, weight in legs)),
             Measure("event" if event else "flux", event, tuple((n, i, w) for n, i, _, w in legs)),
         )
-        for (event, _), legs in groups.items()
-    )
-    return Quantity(build.add(*measures), unit)
+
+    return remembered(scope, make, tuple(terms))
 
 
 def _legs_in(scope: Scope, node: Node, context: Context) -> list[tuple[str, int, Leg, Expr]]:

@@ -12,7 +12,6 @@ from hbvdsl.analysis.values import constant, setting
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import DAYS_IN
-from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, Level, Measure, walk
 from hbvdsl.ir.program import Economics, Output
 from hbvdsl.ir.reading import discounted, is_above_measures
@@ -28,11 +27,7 @@ def undiscounted(scope: Scope, node: Node) -> Quantity:
 
 def as_an_output(scope: Scope, node: Node, context: Context, *, is_a_total: bool = False) -> Quantity:
     value, unit = arithmetic.settled(scope, scope.quantity_of(node, context))
-    value = factors.moved_inside(
-        averaged(value),
-        lambda message, hint: scope.warn("W0524", message, node.span, hint),
-        is_a_total=is_a_total,
-    )
+    value = factors.moved_inside(scope, value, node.span, is_a_total=is_a_total)
     return Quantity(windowed(value, node.span), unit)
 
 

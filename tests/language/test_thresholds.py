@@ -9,6 +9,7 @@ import pytest
 from hbvdsl.analysis.program import analyse
 from hbvdsl.ir import build
 from hbvdsl.ir.operations import interpret
+from hbvdsl.ir.reading import measures_in
 
 HEAD = """
 time 0 to 1 years
@@ -66,6 +67,7 @@ def test_selectors_rates_and_weights_combine_as_for_each_person(seed):
     (who, x), (rate, y), (weight, z) = condition(rng, 1), value(rng, 2), value(rng, 2)
     text = f"""flow go: S[({who}) and 1] -> I at {rate}
         output moved = count(go, {weight})
+        output priced = ({weight}) * (2 * count(go)) * ({who})
         output weighed = people(S[({who}) and 1], {weight})"""
     np.testing.assert_allclose(values(text, lambda p: p.flows["go"].legs[0].size), by_bin(x * y), atol=1e-12)
     np.testing.assert_allclose(
@@ -74,6 +76,14 @@ def test_selectors_rates_and_weights_combine_as_for_each_person(seed):
     np.testing.assert_allclose(
         values(text, lambda p: p.outputs["weighed"].expr.args[0]), by_bin(x * z), atol=1e-12
     )
+    priced = values(text, lambda p: measures_in(p.outputs["priced"].expr)[0].args[0])
+    np.testing.assert_allclose(priced, by_bin(x * y * z), atol=1e-12)
+
+
+def test_a_price_tells_apart_two_halves_of_a_bin():
+    text = "output x = (if age < 1 then 9 else 1) * (people(S[age < 5]) - people(S[5 <= age < 10]))"
+    first, second = (values(text, lambda p, i=i: measures_in(p.outputs["x"].expr)[i].args[0]) for i in (0, 1))
+    assert [first[0, 0], second[0, 0]] == pytest.approx([1.3, 0.5])
 
 
 @pytest.mark.parametrize(("a", "b", "share"), [(2, 6, 0.4), (6, 2, 0), (4, 4, 0), (-1, 30, 1)])

@@ -75,7 +75,7 @@ def number(program, expr, time=0.0):
         ("age + time * (1 / IN_A_YEAR)", AGE + 1.5),
         ("age + time / IN_A_YEAR", AGE + 1.5),
         ("age < time / IN_A_YEAR", [0.5, 0, 0]),
-        ("age * IN_A_YEAR < time", [1, 0, 0]),
+        ("age * IN_A_YEAR < time + weaning", [1, 0, 0]),
     ],
 )
 def test_a_weight_is_the_same_in_any_unit_of_time(unit, weight, expected):
@@ -153,10 +153,32 @@ def test_a_scenario_keeps_the_unit_of_its_setting(scenario, expected):
     ],
 )
 def test_a_probability_with_a_period_suits_any_cycle(unit, probability, in_a_year):
-    text = "engine markov, cycle 3 months\nparam risk = 20% per year\nlet by_age by age = [10% per year, 1% per month, 0]"
+    text = """engine markov, cycle 3 months; param risk = 20% per year
+        let by_age by age = [10% per year, 1% per month, 0]"""
     program, said = analysed(f"time 0 to 12 {unit}s{HEAD}{text}\nflow f: S -> I probability {probability}")
     np.testing.assert_allclose(1 - (1 - number(program, program.flows["f"].legs[0].size)) ** 4, in_a_year)
     assert said == []
+
+
+@pytest.mark.parametrize(
+    ("cycle", "probability", "expected", "said"),
+    [
+        ("1 month", "1 - (1 - p) ^ (1 / 12)", 1 - 0.9 ** (1 / 12), []),
+        ("1 month", "1 - (1 - p) ^ (half / 12)", 1 - 0.9 ** (1 / 24), []),
+        ("1 month", "p / 12", 0.1 / 12, []),
+        ("1 month", "(1 - p) * p", 1 - 0.91 ** (1 / 12), []),
+        ("1 month", "(1 - (1 - p) ^ two) per year", 1 - 0.81 ** (1 / 12), []),
+        ("1 month", "1 - (1 - p) ^ two", 0.19, ["W0521"]),
+        ("1 month", "1 - p", 0.9, ["W0521"]),
+        ("1 year", "1 - (1 - p) ^ two", 0.19, []),
+        ("6 months", "half * p", 1 - 0.95**0.5, []),
+        ("6 months", "p / 2", 0.05, ["W0521"]),
+    ],
+)
+def test_a_probability_is_converted_only_once(cycle, probability, expected, said):
+    text = f"engine markov, cycle {cycle}\nparam p = 10% per year\nparam half = 0.5"
+    program, codes = analysed(f"time 0 to 2 years{HEAD}{text}\nflow f: S -> I probability {probability}")
+    assert (number(program, program.flows["f"].legs[0].size), codes) == (pytest.approx(expected), said)
 
 
 def test_a_probability_with_a_period_is_a_rate_to_the_ode_engine():
@@ -242,6 +264,11 @@ def test_a_date_is_a_time(clock, date, end):
     times = [number(program, time) for time in program.events["e"].times]
     assert [*times, program.clock.end] == pytest.approx([date, date, date, end], abs=1e-4)
     assert said == []
+
+
+def test_a_starting_value_may_read_a_date():
+    program, _ = analysed("time 2020-11-10 to 9 days\ncompartments S\ninit S = (2 * time)[time = 2020-11-15]")
+    assert number(program, program.compartments["S"].initial) == 10
 
 
 def test_the_first_of_a_month_is_a_boundary_of_monthly_cycles():

@@ -16,6 +16,8 @@ from hbvdsl.syntax.tree import Node
 
 # Beside `0.1 per year * age`, a smaller plain number is taken for a rate, and a larger for a pure number.
 _LARGEST_RATE = 0.05
+# A factor that equals the length of a cycle may still be a relative risk, unless it is smaller than this.
+LEAST_RATIO = 0.2
 
 
 def with_unit(
@@ -60,7 +62,7 @@ def product(scope: Scope, a: Quantity, b: Quantity, span: Span, *, divides: bool
         written=x.written or y.written,
         inferred=x.inferred or y.inferred,
         by_hand=x.by_hand or y.by_hand,
-        period=x.period if not y.time else y.period if not (divides or x.time) else None,
+        period=_period_of(x, y, divides),
         raised=x.raised or y.raised,
     )
     sizes = [
@@ -70,10 +72,16 @@ def product(scope: Scope, a: Quantity, b: Quantity, span: Span, *, divides: bool
         weight = abs(sizes[bool(x.lived)])
         unit = replace(unit, lived=(x.lived or y.lived) * (weight**sign if weight > 0 else 1))
     if y.is_plain and sizes[1]:
-        unit = _by_hand(scope, unit, x, sizes[1] ** sign, span)
+        unit = _by_hand(scope, unit, x, sizes[1] ** sign, b.value, span)
     if x.is_plain and not divides:
-        unit = _by_hand(scope, unit, y, sizes[0], span)
+        unit = _by_hand(scope, unit, y, sizes[0], a.value, span)
     return Quantity(value, unit)
+
+
+def _period_of(x: Unit, y: Unit, divides: bool) -> Expr | None:
+    if not y.time:
+        return x.period if x.time or divides else x.period or y.period
+    return None if divides or x.time else y.period
 
 
 def _cancel(top: Unit, bottom: Unit) -> bool:
@@ -83,7 +91,7 @@ def _cancel(top: Unit, bottom: Unit) -> bool:
     return bool(on_axis.own > 0 and not on_axis.time and is_a_duration and top.raised is bottom.raised)
 
 
-def _by_hand(scope: Scope, unit: Unit, scaled: Unit, factor: float, span: Span) -> Unit:
+def _by_hand(scope: Scope, unit: Unit, scaled: Unit, factor: float, source: Expr, span: Span) -> Unit:
     """Notices a plain factor that is the spec's own conversion, so that nothing is converted twice."""
     model = scope.clock.unit
     if scaled.own == 1 and not scaled.time and is_near(factor, ratio(scaled.axis, model)):
@@ -91,10 +99,12 @@ def _by_hand(scope: Scope, unit: Unit, scaled: Unit, factor: float, span: Span) 
     if scaled.own:
         return unit
     if scaled.time == -1 and scaled.written:
-        if is_near(factor, 1 / ratio(scaled.written, model)) and factor < 1:
+        is_a_division = 0 < factor < 1 and math.isclose(1 / factor, round(1 / factor, 2))
+        if is_a_division and is_near(factor, 1 / ratio(scaled.written, model)):
             message = f"this is already converted from {scaled.written}s to {model}s, and is divided again"
             scope.warn("W0520", message, span, f"remove the division, or the `per {scaled.written}`")
-        return replace(unit, by_hand="cycle") if is_near(factor, scope.cycle or 1) else unit
+        may_convert = is_a_division if factor < LEAST_RATIO else source.op == "const"
+        return replace(unit, by_hand="cycle") if may_convert and is_near(factor, scope.cycle or 1) else unit
     for other in scope.axis_units if scaled.time in (0, 1) else ():
         if is_near(factor, ratio(model, other)):
             return replace(unit, by_hand=other)
@@ -104,6 +114,10 @@ def _by_hand(scope: Scope, unit: Unit, scaled: Unit, factor: float, span: Span) 
 def power(scope: Scope, base: Quantity, exponent: Expr) -> Quantity:
     base = settled(scope, base)
     value, unit = build.operate("pow", base.value, exponent), base.unit
+    if unit.is_plain and unit.period and unit.period.op == "const" and scope.cycle:
+        # `(1 - p) ^ (1 / 12)` is for a cycle, but `(1 - p) ^ hazard_ratio` is still for p's period.
+        times, share = typical(scope, exponent), scope.cycle / typical(scope, unit.period)
+        return Quantity(value, PLAIN if is_near(times, share) or max(times, share) < LEAST_RATIO else unit)
     if unit.loose or unit.raised or not (unit.time or unit.own):
         return Quantity(value, PURE if unit.exact and unit.people == 0 else PLAIN)
     unit = replace(unit, period=None, lived=0, people=None)
@@ -131,7 +145,10 @@ def alike(
         terms = [_beside_plain(scope, each, plain[0], span, context) for each in terms]
     known = [each.unit for each in terms if not each.unit.is_plain]
     if not known:
-        return [each.value for each in terms], replace(PLAIN, by_hand=terms[0].unit.by_hand)
+        return [each.value for each in terms], Unit(
+            by_hand=terms[0].unit.by_hand,
+            period=next(filter(None, (each.unit.period for each in terms)), None),
+        )
     if len({(each.time, each.own, each.axis) for each in known}) > 1:
         terms = _converted(scope, terms, span, prefer_model)
         known = [each.unit for each in terms if not each.unit.is_plain] or [PLAIN]
@@ -228,13 +245,15 @@ def chosen(
     return Quantity(choose(values), unit)
 
 
-def check_complement(scope: Scope, one: Quantity, other: Quantity, span: Span) -> None:
-    """`1 - p` takes p for a probability, but `10% per year` has been scaled like a rate."""
+def complement(scope: Scope, one: Quantity, other: Quantity, span: Span) -> Quantity:
+    """`1 - p` takes `10% per year` for a pure number, which is right only in a model that counts years."""
     unit, model = other.unit, scope.clock.unit
-    is_converted = unit.time == -1 == unit.power and unit.written not in (None, model)
-    if one.unit.is_plain and one.value.equals(1) and is_converted:
+    if not (one.unit.is_plain and one.value.equals(1) and unit.time == -1 == unit.power):
+        return other
+    if unit.written not in (None, model):
         message = f"the units clash: 1 meets a rate, which is converted from {unit.written}s to {model}s"
         scope.warn("W0520", message, span, f"multiply the rate by a time, such as `1 {unit.written}`")
+    return Quantity(other.value, Unit(period=unit.period))
 
 
 def check_unambiguous(scope: Scope, node: Node, context: Context) -> None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from hbvdsl.analysis.quantity import PURE, Quantity, Unit
 from hbvdsl.analysis.scope import Scope
-from hbvdsl.analysis.units.arithmetic import is_doubtful, settled
+from hbvdsl.analysis.units.arithmetic import LEAST_RATIO, is_doubtful, settled
 from hbvdsl.analysis.units.conversion import in_axis_unit, in_model_unit, ratio, typical
 from hbvdsl.diagnostics import Span
 from hbvdsl.ir import build, cuts
@@ -80,7 +80,16 @@ def yearly(scope: Scope, quantity: Quantity) -> Expr:
 def chance(scope: Scope, quantity: Quantity, span: Span) -> tuple[str, Expr]:
     """The kind and size of a leg that gives a `probability`. One that states its period suits any cycle."""
     unit, value, cycle = quantity.unit, quantity.value, scope.cycle
-    if unit.time != -1 or unit.inferred or unit.by_hand == "cycle":
+    if unit.period and not unit.time and cycle and cycle != typical(scope, cuts.averaged(unit.period)):
+        message = "this is worked out from a probability for another period, but is taken for one cycle"
+        scope.warn(
+            "W0521", message, span, "work with plain numbers, and end with the period: `(1 - p) per year`"
+        )
+    if unit.by_hand == "cycle" and cycle and cycle >= LEAST_RATIO:
+        message = f"a factor of {cycle:g} is taken to convert this probability to one cycle"
+        hint = "if it does, remove it. If it is a relative risk, make it a `param`"
+        scope.warn("W0521", message, span, hint)
+    if unit.time != -1 or unit.raised or unit.inferred or unit.by_hand == "cycle":
         what = "a probability is a pure number"
         return "probability", value if unit.time == -1 else needed(scope, quantity, 0, span, what)
     if unit.period is None:
@@ -98,7 +107,7 @@ def chance(scope: Scope, quantity: Quantity, span: Span) -> tuple[str, Expr]:
     if (
         not is_stated.equals(1)
         and cycle != typical(scope, cuts.averaged(period))
-        and abs(unstated - 1) > 1e-9
+        and not (unstated == 0 or abs(unstated - 1) < 1e-9)
     ):
         message = "only some of these probabilities state a period, and the others are for one cycle"
         scope.warn("W0521", message, span, "write `per` and a unit after each, or `0` or `1`")
