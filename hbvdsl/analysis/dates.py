@@ -12,6 +12,10 @@ from hbvdsl.ir.program import Clock
 from hbvdsl.syntax.tree import Node, Word
 
 DATE = re.compile(r"([0-9]{4})-([0-9]{1,2})-([0-9]{1,2})")
+_YEAR, _PART = r"(?:19|20|21)[0-9]{2}", r"[0-3]?[0-9]"
+_OTHER_FORMS = re.compile(
+    rf"(?:{_YEAR}/{_PART}/{_PART}|{_PART}([-/]){_PART}\1{_YEAR}|{_YEAR}-0[1-9])(?![\w.-])"
+)
 # Calendar months start up to this many days from the boundaries of months of equal length.
 _DRIFT_OF_MONTHS = 3.5
 
@@ -65,6 +69,16 @@ def subtractions(statements: Iterable[Node], time: Node | None) -> Iterator[tupl
                 )
                 hint = "for a date, end the `time` line with `starting` and a date. To subtract, add spaces"
                 yield word, Diagnostic("W0523", message, word.span, hint) if 1600 <= year < 2200 else None
+
+
+def miswritten(statements: Iterable[Node], time: Node | None) -> Iterator[Diagnostic]:
+    """Dates in other forms, such as `23/03/2020`, which are arithmetic."""
+    has_calendar = time is not None and _first_year(time) is not None
+    for span in (each.span for node in statements for each in node.descendants() if each.kind == "number"):
+        found = _OTHER_FORMS.match(span.source_line, span.column - 1)
+        if found and (has_calendar or re.search(r"\b0", found[0])):
+            hint = "write a date as 2020-03-23, or arithmetic with spaces"
+            yield Diagnostic("W0523", f"`{found[0]}` is read as arithmetic, and not as a date", span, hint)
 
 
 def _first_year(time: Node) -> float | None:

@@ -106,6 +106,7 @@ def load_declarations(path: Path, text: str | None = None) -> Declarations:
     if found:
         declarations, _ = _load(path, text, [word.span for word, _ in found])
         declarations.problems += [warning for _, warning in found if warning]
+    declarations.problems += dates.miswritten(statements, declarations.single.get("time"))
     return declarations
 
 

@@ -42,6 +42,9 @@ def _weights(
             )
     if accrues:
         found = [Quantity(each.value, _accrued(scope, each)) for each in found]
+    else:
+        # Years of life for each death are person-time too.
+        found = [Quantity(v, replace(u, lived=1) if u.time == 1 and u.written else u) for v, u in found]
     weights, unit = arithmetic.alike(scope, found, node.span, TOP)
     people = None if unit.people is None else unit.people + 1
     return weights[: len(homes)], replace(unit, people=people, period=None)

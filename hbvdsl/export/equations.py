@@ -180,9 +180,11 @@ class _Document:
         original = self.declared.values[home.name].parts[2]
         own = {original.text: symbol(home.name)} if original and leg.kind == "total" else {}
         write = Writer(self.renamed | own)
+        size = write(body, PRODUCT)
         if self._reads_compartment(body, set()):
-            return rf"\left.{write(body, POWER)}\right|_{{{symbol(home.name)}}}"
-        return write(body, PRODUCT)
+            size = rf"\left.{write(body, POWER)}\right|_{{{symbol(home.name)}}}"
+        is_converted = leg.kind == "rate" and self.statements[leg.span].parts[2].text == "probability"
+        return rf"\text{{the rate for a probability of }} {size}" if is_converted else size
 
     def _reads_compartment(self, node: Node, seen: set[str]) -> bool:
         words = {p.text for each in node.descendants() for p in each.parts if hasattr(p, "text")} - seen

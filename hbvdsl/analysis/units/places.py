@@ -136,6 +136,8 @@ def check_health(
     model = scope.clock.unit
     if model in (None, "year"):
         return
+    if health.time == 1 and health.written and not (health.own or health.lived):
+        health = replace(health, lived=1)
     in_a_year = health.lived * ratio("year", model)
     # A utility of 0.07 is for a month already, but a disability weight of 0.07 may well be for a year.
     is_scaled = in_a_year < 1.02 and (is_a_benefit or model != "month")
@@ -149,7 +151,7 @@ def check_health(
         cause = "a threshold is for one year of health" if threshold else "its name says years"
         if threshold or any(word in name.lower() for word in ("qaly", "daly", "year")):
             message = f"`{name}` is in person-{model}s, but {cause}"
-            scope.warn("W0522", message, span, "divide each `person_time(...)` in it by `1 year`")
+            scope.warn("W0522", message, span, "divide each person-time or duration in it by `1 year`")
 
 
 def check_replacement(scope: Scope, name: str, old: Unit, new: Quantity, span: Span) -> None:
