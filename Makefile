@@ -7,7 +7,7 @@ BIN := .venv/bin
 .PHONY: demo test check test-newest test-floors
 
 demo: .venv/installed
-	$(BIN)/hbvdsl fit specs/gambia.hbv --method laplace --out results/demo --overwrite
+	$(BIN)/hbvdsl fit specs/gambia.hbv --out results/demo --overwrite
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile

@@ -17,6 +17,7 @@ from hbvdsl.analysis.scope import TOP, AlreadyReported, Context, Scope
 from hbvdsl.analysis.values import constant, setting
 from hbvdsl.data.observations import read_observations
 from hbvdsl.data.rows import DataRow, Observed
+from hbvdsl.data.time_columns import NAME_THE_TIMES
 from hbvdsl.diagnostics import error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis
@@ -223,7 +224,7 @@ def _window(
     measures = measures_in(output)
     time, time_end = ends_of(row.timing, output)
     if time is None and any(m.args[0].level > Level.PARAM or m.value.kind != "end" for m in measures):
-        hint = "name its column, as in `column NAME as time`, and any end, as in `column NAME as time_end`"
+        hint = NAME_THE_TIMES
         raise error("E0312", "this row has no time, but its outcome changes with time", row.span, hint)
     start = time if time is not None and time_end is not None else first
     end = next(each for each in (time_end, time, first) if each is not None)

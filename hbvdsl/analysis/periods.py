@@ -98,7 +98,7 @@ def _doubts(rows: list[Observation], request: Request, clock: Clock) -> Iterator
                 f"`{first.outcome}` has no period, so each row is read as cumulative: a total since the start"
             )
             yield Diagnostic("W0439", message, first.span, _SAY_WHICH)
-    elif is_series:
+    elif len(rows) > 1 and _only_grows(window.output):
         yield from _spacing(rows, request.each) if request.each else _gaps(rows, clock)
         yield from _rising_counts(rows)
 
@@ -155,11 +155,13 @@ def _spacing(rows: list[Observation], unit: str) -> Iterator[Diagnostic]:
 def _gaps(rows: list[Observation], clock: Clock) -> Iterator[Diagnostic]:
     """Periods typed as Monday to Sunday each miss their last day."""
     step = 1 / DAYS_IN[clock.unit] if clock.start_date and clock.unit else 1
+    if len(rows) < _FEWEST_ROWS and not clock.start_date:
+        return
     gaps = (later.window.start - row.window.end for row, later in itertools.pairwise(rows))
     if all(math.isclose(gap, step, rel_tol=0.01) for gap in gaps):
         unit = "day" if clock.start_date else clock.unit or "unit of time"
         message = f"one {unit} is left out between each period of `{rows[0].outcome}` and the next"
         hint = (
-            "an end is not part of its period, so give the next period's start as the end, or say `each week`"
+            "an end is not part of its period: give the next one's start, or say `each week` or `each month`"
         )
         yield Diagnostic("W0512", message, rows[0].span, hint)

@@ -123,8 +123,8 @@ def _check_role(scope: Scope, role: Word, axes: Collection[Axis], names: Collect
     ]
     stems += [f"other_{name}" for name in stems]
     known = {*usual, *(stem + ending for stem in stems for ending in _ENDINGS)}
-    known |= {label for axis in axes for label in axis.labels}
-    if key(role.text) not in map(key, known):
+    is_label = any(strata.labels_among({0: role.text}, axis)[0] for axis in axes)
+    if key(role.text) not in map(key, known) and not is_label:
         raise error("E0437", f"nothing reads a column as `{role.text}`", role.span, suggest(role.text, usual))
 
 

@@ -34,6 +34,7 @@ _BARE_CODE = re.compile(r"([12][0-9]{3})(?:[-/_ ]([0-9]{1,2})|([0-9]{2}))")
 _TWO_YEARS = re.compile(r"(?:fy ?)?([12][0-9]{3}) ?([-/]) ?([0-9]{2}|[12][0-9]{3})")
 _WEEK_EDGE = re.compile(r"(?:(week ending|w/e)|week (?:commencing|beginning|starting|of)|w/c):? (.*)")
 _INTERVAL = re.compile(r"(.*[0-9]{4}.*?)(?: to | - |--)(.*[0-9]{4}.*)|([0-9]{4}-.{5,}?)/([0-9]{4}-.{5,}|p.*)")
+_SPREADSHEET_MONTH = re.compile("[a-z]{3}-[0-9]{2}")
 _DURATION = re.compile(r"p([0-9]{1,3})([dwmy])")
 
 
@@ -256,7 +257,7 @@ class DateReader:
         elif len(months) == 1 and len(digits) == 2:
             year, other = digits if len(digits[0]) == 4 else digits[::-1]
             date = year, months[0], int(other)
-        elif len(months) == 1 and len(digits) == 1 and len(digits[0]) == 4:
+        elif len(months) == len(digits) == 1 and (len(digits[0]) == 4 or _SPREADSHEET_MONTH.fullmatch(text)):
             date = digits[0], months[0], None
         if date is None or len(date[0]) not in (2, 4):
             raise CellFault("E0411", f"{shown(cell)} is not a time, a period or a date", ISO_HINT)

@@ -14,7 +14,7 @@ from hbvdsl.data import strata, unread
 from hbvdsl.data.cells import is_blank, key, plain, shown, spelt
 from hbvdsl.data.sheet import NO_VALUE, Sheet
 from hbvdsl.data.source import Source
-from hbvdsl.data.time_columns import time_names
+from hbvdsl.data.time_columns import NAME_THE_TIMES, time_names
 from hbvdsl.data.times import open_times
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir.axes import Axis
@@ -65,7 +65,7 @@ def read_entries(
     if clock:
         if times is None:
             names = ", ".join(f"`{name}`" for name in time_names(clock))
-            raise sheet.missing(f"of times ({names})", span, "name it with `column NAME as time`.")
+            raise sheet.missing(f"of times ({names})", span, f"{NAME_THE_TIMES}.")
         places["time"] = times.read()
         used |= times.used
         for row, cell in enumerate(sheet.columns[times.columns.start]):

@@ -55,6 +55,18 @@ def _count(
     whens = times.read()
     places = [_places(sheet, axis, axes, request, span) for axis in by]
     _check_ids(sheet)
+    counts_at = sheet.find("value", "count", "cases", "n")
+    if counts_at is not None and sheet.is_numeric(counts_at) and set(sheet.columns[counts_at]) != {"1"}:
+        header = spelt(sheet.headers[counts_at])
+        message = (
+            f"each row is counted as one case, and the column {shown(sheet.headers[counts_at])} is not read"
+        )
+        sheet.warn(
+            "W0426",
+            message,
+            -1,
+            f"for counts, say `column {header}, summed` and no `line list`, or else `ignoring {header}`",
+        )
     sheet.check()
     first = next(filter(None, whens), None)
     if first is None:

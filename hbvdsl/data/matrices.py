@@ -22,7 +22,9 @@ def _first_number(cells: Sequence[str]) -> int | None:
 
 def labelled(sheet: Sheet, axis: Axis, step: float | None, span: Span) -> Sheet:
     """With a label above each column and beside each row. Groups are `step` wide, or else the axis's own."""
-    header, rows = sheet.headers, [list(cells) for cells in zip(*sheet.columns, strict=True)]
+    # A separator at the end of each line leaves an empty column.
+    width = max(at + 1 for at, header in enumerate(sheet.headers) if header or any(sheet.columns[at]))
+    header, rows = sheet.headers[:width], [list(cells) for cells in zip(*sheet.columns[:width], strict=True)]
     lines, firsts = sheet.lines[:-1], list(sheet.columns[0])
     has_header = not _is_data(header, firsts, axis)
     if not has_header:
@@ -80,13 +82,12 @@ def _are_positions(cells: Sequence[str], corner: str, axis: Axis, step: float | 
     first = _first_number(cells)
     if first is None or set(cells) <= set(axis.labels) and not axis.edges:
         return False
-    if step or not axis.edges or not cells[0].isdigit():
+    if step or not axis.edges or not all(map(str.isdigit, cells)):
         return True
-    if key(corner) in strata.column_names(axis, axis.parent) or list(map(float, cells)) == list(
-        axis.edges[:-1]
-    ):
+    if list(map(float, cells)) == list(axis.edges[:-1]):
         return False
-    return len(cells) == axis.size or first > axis.edges[0] or 2 * len(cells) < axis.edges[-2] - axis.edges[0]
+    is_short = first > axis.edges[0] or 2 * len(cells) < axis.edges[-2] - axis.edges[0]
+    return len(cells) == axis.size or (is_short and key(corner) not in strata.column_names(axis, axis.parent))
 
 
 def _are_labels(cells: Sequence[str], axis: Axis) -> bool:

@@ -7,19 +7,19 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from hbvdsl.data import counting, strata, unread
-from hbvdsl.data.cells import TOTALS, CellFault, is_blank, key, shown, spelt, squeezed
+from hbvdsl.data.cells import TOTALS, CellFault, is_blank, key, shown, spelt
 from hbvdsl.data.line_list import count_cases
 from hbvdsl.data.rows import DataRow, Observed, Request, Timing
 from hbvdsl.data.shares import read_shares
 from hbvdsl.data.sheet import Sheet
 from hbvdsl.data.source import open_source
-from hbvdsl.data.time_columns import every_time_name, time_names
+from hbvdsl.data.time_columns import NAME_THE_TIMES, every_time_name, time_names
 from hbvdsl.data.times import Times, When, open_times
+from hbvdsl.data.value_columns import Values, named_columns, with_strata
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir.axes import Axis
 from hbvdsl.ir.program import Clock
@@ -34,12 +34,6 @@ _ADDITIVE = ("n", "events", "person_years")
 _PLAIN = Request()
 
 
-class _Values(NamedTuple):
-    column: int
-    outcome: str | None = None
-    out_of: int | None = None
-
-
 def read_observations(
     path: Path, *, axes: Mapping[str, Axis], clock: Clock, span: Span, request: Request = _PLAIN
 ) -> Observed:
@@ -49,7 +43,7 @@ def read_observations(
     stated = [*(each.column for each in request.columns), *request.outcomes]
     sheet = open_source(path, request.source, [*COLUMNS, *every_time_name(clock), *axis_names, *stated], span)
     sheet.names[:] = [_ALIASES.get(name, name) for name in sheet.names]
-    measured = _value_columns(sheet, request, clock, span)
+    measured = named_columns(sheet, request, clock, span)
     if any(each.outcome for each in measured) and (outcome := sheet.find("outcome")) is not None:
         sheet.names[outcome] = ""  # It is then a column like any other.
     columns = {
@@ -61,13 +55,13 @@ def read_observations(
     used |= {column for each in measured for column in (each.column, each.out_of)}
     sheet, times = open_times(sheet, request.source, clock, used, with_ends=True, may_be_wide=not measured)
     if times and times.values is not None:
-        measured = [_Values(times.values)]
-        used.add(times.values)
-    if not measured:
-        numeric = [header for at, header in enumerate(sheet.labels) if header and sheet.is_numeric(at)]
-        advice = f"name the observed values, as in `column {spelt((numeric or ['NAME'])[-1])}`."
-        raise sheet.missing("`value`", span, advice)
+        measured = [Values(times.values)]
     used |= times.used if times else set()
+    measured = with_strata(
+        sheet, measured, [axis for name, axis in axes.items() if name not in columns], used, span
+    )
+    used |= {each.column for each in measured}
+    read = [axes[name] for name in (*columns, *(name for each in measured for name, _ in each.strata))]
 
     ids, outcomes, cohorts, sources = (sheet.texts(sheet.find(name)) for name in _TEXT)
     surveys = list(zip(outcomes, cohorts, sources, strict=True))
@@ -82,14 +76,16 @@ def read_observations(
     _check_spelling(sheet, used, axes, clock, request)
     _check_labels(sheet, ids, outcomes)
 
-    def row_at(row: int, measure: _Values, value: float, columns: dict[str, list[float]]) -> DataRow:
+    def row_at(row: int, measure: Values, value: float, columns: dict[str, list[float]]) -> DataRow:
         cells = {name: column[row] for name, column in columns.items() if not math.isnan(column[row])}
+        is_repeated = sum(each.outcome == measure.outcome for each in measured) > 1
+        suffix = sheet.names[measure.column] if is_repeated else measure.outcome
         return DataRow(
-            id=(ids[row] or str(row + 1)) + (f".{measure.outcome}" if len(measured) > 1 else ""),
+            id=(ids[row] or str(row + 1)) + (f".{suffix}" if len(measured) > 1 else ""),
             outcome=measure.outcome or outcomes[row] or None,
             cohort=None if is_blank(cohorts[row]) else cohorts[row],
             timing=timings[row],
-            strata=whom[row],
+            strata=(*whom[row], *measure.strata),
             interval=_interval(sheet, row, cells),
             value=value,
             weight=cells.pop("weight", 1.0),
@@ -108,7 +104,7 @@ def read_observations(
     used |= {sheet.find(name) for name in (*_NUMERIC, *request.needed.intersection(numbers))}
     sheet.warn_of_formulas(used)
     places = list(zip(outcomes, cohorts, timings, whom, strict=True))
-    _check_unread(sheet, used, places, times, [axes[name] for name in columns], axes, request.source.summed)
+    _check_unread(sheet, used, places, times, read, axes, request.source.summed)
 
     kept, blanks = [], 0
     for each, rows in series.items():
@@ -124,26 +120,6 @@ def read_observations(
     return Observed(kept, blanks, sheet.warnings, header, bool(measured[0].outcome))
 
 
-def _value_columns(sheet: Sheet, request: Request, clock: Clock, span: Span) -> list[_Values]:
-    """Those that the spec names, or else `value`, or else those that are named after outcomes."""
-    outcomes = {squeezed(name): name for name in request.outcomes}
-    found = []
-    for each in request.columns:
-        is_open = len(request.columns) > 1 or sheet.find("outcome") is None
-        outcome = each.outcome or (outcomes.get(squeezed(each.column)) if is_open else None)
-        if outcome is None and len(request.columns) > 1:
-            hint = f"say which with `column {spelt(each.column)} as NAME`"
-            raise error("E0405", f"the column `{each.column}` is not the name of an outcome", span, hint)
-        out_of = None if each.out_of is None else sheet.named(each.out_of, span)
-        found.append(_Values(sheet.named(each.column, span), outcome, out_of))
-    if found:
-        return found
-    if (value := sheet.find("value")) is not None:
-        return [_Values(value)]
-    names = [name for name in request.outcomes if name not in every_time_name(clock)]
-    return [_Values(column, name) for name in names if (column := sheet.find(name)) is not None]
-
-
 def _whens(
     sheet: Sheet, times: Times | None, clock: Clock, surveys: Sequence[Hashable], request: Request, span: Span
 ) -> list[When | None]:
@@ -155,7 +131,7 @@ def _whens(
         ):
             raise sheet.missing(f"`{name}`, to go with `{name}_end`")
     if times is None and (request.each or request.cumulative):
-        raise sheet.missing("of times", span, "name it with `column NAME as time`.")
+        raise sheet.missing("of times", span, f"{NAME_THE_TIMES}.")
     return times.read(surveys) if times else [None] * sheet.size
 
 
@@ -190,7 +166,7 @@ def _check_spelling(
     """Extra columns are welcome, but a misspelt `cohort` or `weight` would quietly change the fit."""
     known = [*_TEXT, *_NUMERIC, *(name + ending for name in time_names(clock) for ending in ("", "_end"))]
     known += strata.header_names(key(name) for name in axes)
-    absent = [name for name in known if name not in sheet.names]
+    absent = [name for name in known if name not in sheet.names and len(name) > 2]
     for index in unread.unread_columns(sheet, used | sheet.settled):
         name = sheet.names[index]
         if name in known or name in request.needed:
@@ -231,7 +207,7 @@ def _numbers(sheet: Sheet, used: set[int | None], percent: bool) -> dict[str, li
     return numbers
 
 
-def _values(sheet: Sheet, measured: _Values, outcomes: list[str], percent: bool) -> list[float]:
+def _values(sheet: Sheet, measured: Values, outcomes: list[str], percent: bool) -> list[float]:
     """NaN where there is none. Among an outcome's percentages, a bare 12 has lost its sign."""
     values = sheet.numbers(measured.column, optional=True, percent=percent).tolist()
     cells = sheet.columns[measured.column]
@@ -323,7 +299,7 @@ def _check_unread(
         unread.check_no_totals(sheet, columns, tied)
         return
     # A file that labels its observations may have a few of the same thing, from separate surveys.
-    is_labelled = sheet.find("id", "source") is not None
+    is_labelled = sheet.find("id") is not None or len(set(sheet.texts(sheet.find("source")))) > 1
     if is_labelled and (len(tied) < 2 or 4 * sum(map(len, tied)) < 3 * sheet.size):
         return
     column = unread.telling_apart(sheet, columns, tied)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
@@ -19,6 +20,11 @@ def only(axis: Axis, index: int | None) -> tuple[float, ...]:
     return tuple(float(i == index) for i in range(axis.size))
 
 
+def range_shares(axis: Axis, within: Range) -> tuple[float, ...]:
+    with np.errstate(invalid="ignore"):  # An endless range holds all of an endless bin.
+        return tuple(np.nan_to_num(axis.share_between(within.low, within.high), nan=1.0).tolist())
+
+
 def read_shares(
     sheet: Sheet,
     axis: Axis,
@@ -34,6 +40,9 @@ def read_shares(
         return [by_label[label] for label in labels]
     bands = [other for other in axes.values() if other.parent == axis]
     ranges = strata.close_within(strata.read_ranges(sheet, axis, columns, bands), surveys, inclusive=True)
+    if re.search("start|lower|from", sheet.headers[columns.first].lower()):
+        groups = strata.until_the_next(filter(None, ranges))
+        ranges = [groups.get(each, each) if each else None for each in ranges]
     known: dict[Range | None, Shares] = {None: None}
     for row, each in enumerate(ranges):
         if each and each not in known:
@@ -42,8 +51,7 @@ def read_shares(
             elif each.kind == "single":
                 share = only(axis, axis.bin_at(each.low))
             else:
-                with np.errstate(invalid="ignore"):  # An endless range holds all of an endless bin.
-                    share = tuple(np.nan_to_num(axis.share_between(each.low, each.high), nan=1.0).tolist())
+                share = range_shares(axis, each)
             if not any(share) and (each.kind == "single" or each.low < each.high):
                 extent = f"from {axis.edges[0]:g} to {axis.edges[-1]:g}"
                 message = f"{each} lies outside `{axis.name}`, which runs {extent}"

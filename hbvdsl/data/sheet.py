@@ -274,6 +274,10 @@ class Sheet:
         marks = marks or self._marks
         if not marks and (self.delimiter == "," or ("," in cell) == (self.delimiter == ";")):
             marks = frozenset("," if self.delimiter == ";" else ".")
+            if not self.delimiter and not any(each.code == "W0440" for each in self.warnings):
+                message = f"the text {shown(cell)} is read as {point:g}, but could be {comma:g}"
+                hint = "store it in the workbook as a number, not as text"
+                self.warnings.append(Diagnostic("W0440", message, Span(str(self.path)), hint))
         if len(marks) != 1:
             message = f"{shown(cell)} could be {point:g} or {comma:g}"
             raise CellFault("E0407", message, "leave out thousands separators, or add a decimal place")

@@ -22,7 +22,19 @@ SEXES = (
     {"female", "females", "f", "woman", "women", "girls"},
     {"male", "males", "m", "man", "men", "boys"},
 )
-_RANGE_WORDS = ("group", "band", "range", "grp", "group_name", "cat", "category", "class", "years")
+_RANGE_WORDS = (
+    "group",
+    "band",
+    "range",
+    "grp",
+    "group_name",
+    "cat",
+    "category",
+    "class",
+    "years",
+    "interval",
+    "x",
+)
 # The two sides of a contact matrix. `cotactee` is how Prem and colleagues' file spells it.
 _CONTACTING = ("{}_contactor", "participant_{}", "{}_participant", "part_{}")
 _CONTACTED = ("{}_contactee", "{}_cotactee", "contact_{}", "{}_contact", "contact_{}_group", "cnt_{}")
@@ -34,7 +46,7 @@ _RETYPE = "format the column as text and type the range again"
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
     rf"[0-9]{{1,4}}[-/ .]*(?:{_MONTHS}).*|(?:{_MONTHS})[a-z]*[-/ .]*[0-9].*|"
-    r"[0-9]+[-/.][0-9]+[-/.][0-9]+( 00:.*)?"
+    r"[0-9]+([-/.])[0-9]+\1[0-9]+( 00:.*)?"
 )
 
 
@@ -226,7 +238,7 @@ def _bare_range(text: str, floor: float) -> Range | None:
         return Range(number(match[1] or match[2]), math.inf)
     if (single := readings(text)) and not single.percent:
         value = single.comma if "," in text else single.point
-        return None if value is None else Range(value, value, "single")
+        return None if value is None or abs(value) > 1e12 else Range(value, value, "single")
     return None
 
 
@@ -248,8 +260,20 @@ def close_ranges(
                 inclusive = False
             elif each.high + 1 in starts:
                 inclusive = True
+            # 0-4.9 before 5 ends at 5.
+            if each.high not in starts and 0 < -each.high % 1 < 0.11 and math.ceil(each.high) in starts:
+                closed[each] = Range(each.low, float(math.ceil(each.high)))
+                continue
             closed[each] = Range(each.low, each.high + (whole and (inclusive or each.high == each.low)))
     return closed
+
+
+def until_the_next(ranges: Iterable[Range]) -> dict[Range, Range]:
+    """Takes each single value for the start of a group. The last group is open."""
+    listed = set(ranges)
+    starts = sorted({each.low for each in listed})
+    ends = dict(zip(starts, [*starts[1:], math.inf], strict=False))
+    return {each: Range(each.low, ends[each.low]) for each in listed if each.kind == "single"}
 
 
 def close_within(

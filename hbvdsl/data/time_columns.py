@@ -20,6 +20,12 @@ WEEK_STARTING = (
     "week_start_date",
     "week_of",
 )
+NAME_THE_TIMES = (
+    "name the column by what it holds, as in `column NAME as date`, `as year`, `as week` or `as day`"
+)
+# A number in one of these is that many units from time 0.
+UNITS = ("hour", "day", "week", "month")
+_WEEK_EDGE = re.compile(r"(?:date|for)?week(?:(end)|start|begin|commenc)")
 _YEAR_WEEKS = ("year_week", "iso_year_week", "yearweek_iso")
 _YEARS = ("year", "iso_year", "mmwr_year", "epi_year")
 _WEEKS = ("week", "iso_week", "mmwr_week", "epi_week", "week_number", "week_no")
@@ -71,7 +77,7 @@ def time_names(clock: Clock) -> list[str]:
 
 
 def every_time_name(clock: Clock) -> list[str]:
-    return [*time_names(clock), *WEEK_ENDING, *WEEK_STARTING, *_YEAR_WEEKS, *_YEARS, *_OTHERS]
+    return [*time_names(clock), *WEEK_ENDING, *WEEK_STARTING, *_YEAR_WEEKS, *_YEARS, *_OTHERS, "hour"]
 
 
 def find_times(
@@ -92,22 +98,42 @@ def find_times(
         return next((each for each in found if is_on_calendar(sheet.columns[each.start])), None)
 
     plain_ones = [found for name in time_names(clock) if (found := usual(name))]
-    weekly = on_calendar(*WEEK_STARTING, *WEEK_ENDING, *_YEAR_WEEKS) if has_calendar(clock) else None
-    for found in [*plain_ones, *([weekly] if weekly else [])]:
-        if found.start in sheet.renamed and found.name != "year":
-            return weekly if weekly and weekly.start == found.start and found.end is None else found
-    first = plain_ones[0] if plain_ones else None
-    if first and (first.name in ("time", "date") or first.end is not None or not has_calendar(clock)):
-        return first
-    year = free(*_YEARS)
-    spread = _gathered(sheet, year, free("month"), free("day"), free(*_WEEKS), free("quarter"))
+    counted = [
+        found for name in UNITS if clock.unit and (found := usual(name)) and sheet.is_numeric(found.start)
+    ]
+    weekly = spread = None
+    if has_calendar(clock):
+        weekly = _week_edge(sheet, used) or on_calendar(*WEEK_STARTING, *_YEAR_WEEKS)
+        spread = _gathered(sheet, free(*_YEARS), free("month"), free("day"), free(*_WEEKS), free("quarter"))
     dated = [name for at, name in enumerate(sheet.names) if at not in used and "date" in squeezed(name)]
-    lone_date = (
-        dated
-        if len(dated) == 1 and re.search(r"^date|[_a-z]date$", dated[0]) and "update" not in dated[0]
-        else []
-    )
-    return weekly or spread or first or on_calendar(*_OTHERS, *lone_date)
+    is_lone = len(dated) == 1 and re.search(r"^date|[_a-z]date$", dated[0]) and "update" not in dated[0]
+    first = plain_ones[0] if plain_ones else None
+    is_sure = first and (first.name in ("time", "date") or first.end is not None)
+    if weekly and any(found.start == weekly.start and found.end is not None for found in plain_ones):
+        weekly = None  # Its end is stated.
+    in_order = [
+        first if is_sure and not (weekly and first and weekly.start == first.start) else None,
+        weekly,
+        spread,
+    ]
+    in_order += [*plain_ones, on_calendar(*_OTHERS, *(dated if is_lone else [])), *counted]
+    options = [each for each in in_order if each]
+    stated = [each for each in options if sheet.renamed.intersection((each.start, *each.parts))]
+    return next(iter(stated + options), None)
+
+
+def _week_edge(sheet: Sheet, used: Collection[int | None]) -> TimeColumns | None:
+    """A column such as `Week ending (Friday)`, whatever the spec calls it. A week's start is preferred."""
+    found = [
+        TimeColumns("week_ending" if edge[1] else "week_commencing", at)
+        for at, label in enumerate(sheet.labels)
+        if label
+        and at not in used
+        and label not in ("date_end", "time_end")
+        and (edge := _WEEK_EDGE.match(squeezed(label)) or _WEEK_EDGE.match(squeezed(sheet.headers[at])))
+        and is_on_calendar(sheet.columns[at])
+    ]
+    return min(found, key=lambda each: (each.start not in sheet.renamed, each.name), default=None)
 
 
 def is_on_calendar(cells: tuple[str, ...]) -> bool:
@@ -132,6 +158,8 @@ def _gathered(
         for cell in set(sheet.columns[column]):
             match = re.fullmatch(rf"{pattern} ?([0-9]{{1,4}})(?:\.0)?", plain(cell))
             number = int(match[1]) if match else MONTH_NUMBER.get(plain(cell), 0) * (most == 12)
+            if not match and (value := readings(cell)) and value.point and "e" in cell.lower():
+                number = int(value.point) if value.point.is_integer() else 0
             found[cell] = f"{number:02}" if 1 <= number <= most else "" if is_blank(cell) else "?"
         cells = [found[cell] for cell in sheet.columns[column]]
         # A running count of weeks or days goes past the calendar's. A stray note is reported at its row.

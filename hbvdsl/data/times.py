@@ -16,6 +16,7 @@ from hbvdsl.data.sheet import Sheet
 from hbvdsl.data.source import TIME_WORDS, Source, date_readers, waits
 from hbvdsl.data.strata import Range, close_within
 from hbvdsl.data.time_columns import (
+    UNITS,
     WEEK_ENDING,
     WEEK_STARTING,
     TimeColumns,
@@ -85,6 +86,8 @@ class Times:
 
     def in_model_time(self, number: float) -> float:
         clock = self.clock
+        if self.columns.name in UNITS and clock.unit and self.columns.name != clock.unit:
+            return number * DAYS_IN[self.columns.name] / DAYS_IN[clock.unit]
         if self.columns.name != "year" or (clock.start_date is None and clock.unit in (None, "year")):
             return number
         if not 1000 <= number < 9999:
@@ -146,7 +149,14 @@ class Times:
                 return self._period(cell)
             if name == "date" and (clock.start_date or not 1000 <= number < 3000):
                 raise CellFault("E0411", f"{shown(cell)} is a number, not a date", ISO_HINT)
-            if name not in ("time", "year", "date", "period", clock.unit, f"{clock.unit}s"):
+            if name not in (
+                "time",
+                "year",
+                "date",
+                "period",
+                f"{clock.unit}s",
+                *(UNITS if clock.unit else ()),
+            ):
                 raise CellFault("E0411", f"{shown(cell)} is a number, not a date or a period", ISO_HINT)
             return Range(number, number, "single")
         period = _PERIOD.fullmatch(text)
@@ -206,6 +216,32 @@ class Times:
             )
             sheet.warn(
                 "W0425", message, 0, "name its first month, as in `seasons from July` or `from January`"
+            )
+        pairs = [pair for cell in ranges if (pair := _YEAR_AND_TWO_DIGITS.fullmatch(plain(cell)))]
+        starts = {each.low for each in ranges.values()}
+        follow = any(
+            {each.high, each.high + 1} & starts or each.high == each.low + 1 for each in ranges.values()
+        )
+        if pairs and not follow and all(1 <= int(pair[2]) <= 12 for pair in pairs):
+            message = f"{shown(pairs[0][0])} is read as a span of years, but may be a month"
+            sheet.warn(
+                "W0425", message, 0, f"for months, say `column {spelt(header)} as date`. Write years in full"
+            )
+        if (
+            name in UNITS
+            and name != clock.unit
+            and ranges
+            and clock.start == 0 < min(starts)
+            and column not in sheet.renamed
+        ):
+            message = (
+                f"the numbers in {shown(header)} are read as {name}s since time 0, so {name} 1 is the second"
+            )
+            sheet.warn(
+                "W0425",
+                message,
+                -1,
+                f"if so, say `column {spelt(header)} as {name}`. If it is the first, start the run at `1 {name}`",
             )
         are_years = ranges and all(
             1900 <= each.low <= 2100 and each.low.is_integer() for each in ranges.values()

@@ -22,6 +22,7 @@ from hbvdsl.data.cells import (
 from hbvdsl.data.dates import MONTH_NUMBER, DateReader
 from hbvdsl.data.sheet import Sheet
 from hbvdsl.data.strata import EVERYONE, SEXES, parse_range
+from hbvdsl.data.time_columns import UNITS
 from hbvdsl.data.times import Times
 from hbvdsl.ir.axes import Axis
 
@@ -114,18 +115,27 @@ def warn_of_topics(
         elif summed and varies:
             matters = False
         else:
-            matters = varies or not (is_table or (column in sheet.settled and axis is None))
+            matters = varies or not (column in sheet.settled and axis is None)
         if matters:
             warned[topic] = column
             header = spelt(sheet.headers[column])
-            role = axis.base_name if axis else ""
-            if topic == "times" and (times or not is_table):
-                role = f"{times.columns.name}_end" if times and _is_an_end(sheet, column) else "time"
-            is_usable = role and not (times and role == "time" and sheet.is_numeric(column))
-            hint = f"read it with `column {header} as {role}`" if is_usable else "choose rows with `where`"
+            role = _as_a_time(sheet, column, times, is_table) if topic == "times" else axis and axis.base_name
+            hint = f"read it with `column {header} as {role}`" if role else "choose rows with `where`"
             message = f"the column {shown(sheet.headers[column])} looks like {topic}, but is not read"
             sheet.warn("W0426", message, -1, f"{hint}, or say `ignoring {header}`")
     return set(warned.values())
+
+
+def _as_a_time(sheet: Sheet, column: int, times: Times | None, is_table: bool) -> str | None:
+    """The name under which the column would be read rightly, if that is clear."""
+    words = _words(sheet.headers[column])
+    if times is None and is_table:
+        return None
+    if times and _is_an_end(sheet, column):
+        return "week_ending" if "week" in words else f"{times.columns.name}_end"
+    if not sheet.is_numeric(column):
+        return "date"
+    return None if times else min(words & {"year", *UNITS}, default=None)
 
 
 def _is_an_end(sheet: Sheet, column: int) -> bool:
@@ -137,7 +147,8 @@ def _adds_to_times(sheet: Sheet, column: int, times: Times | None, is_table: boo
         return True
     own = sheet.columns[times.columns.start]
     if _is_an_end(sheet, column):
-        return times.columns.end is None and "week" not in times.columns.name and not is_table
+        is_as_fine = len(set(sheet.columns[column])) >= len(set(own))  # A day's week is not its end.
+        return times.columns.end is None and "week" not in times.columns.name and not is_table and is_as_fine
     if times.columns.name == "year" and times.are_whole_years:
         # The year of a paper's publication is no finer than that of its survey.
         return not all(re.fullmatch("[12][0-9]{3}", cell) for cell in _filled(sheet, column))
@@ -165,6 +176,7 @@ def telling_apart(sheet: Sheet, unread: Sequence[int], tied: Sequence[Sequence[i
 
     def could_be(column: int) -> bool:
         is_code = 2 * len(set(sheet.columns[column])) <= sheet.size or topic_of(sheet, column) is not None
+        is_code = is_code or bool(_words(sheet.headers[column]) & {"id", "code", "fips"})
         return separated(column) > 0 and (is_code or not sheet.is_numeric(column))
 
     return max(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any, Literal
 
-from hbvdsl.data.cells import CellFault, is_blank, leave_out, plain, readings, shown, unguarded
+from hbvdsl.data.cells import CellFault, is_blank, leave_out, plain, quoted, readings, shown, spelt, unguarded
 from hbvdsl.data.dates import DateReader
 from hbvdsl.data.sheet import Sheet
 from hbvdsl.data.strata import parse_range
@@ -75,8 +75,27 @@ def chosen(sheet: Sheet, tests: Iterable[Test], dates: Callable[[int], DateReade
         for each, hint in absent:
             message = f"no row of `{sheet.path.name}` has {shown(str(each.value))} in `{each.column}`"
             sheet.warnings.append(Diagnostic("W0423", message, each.span, hint))
+        for each in comparisons([test]):
+            _warn_of_twins(sheet, each, comparisons([test]))
         sheet = sheet.subset(rows)
     return sheet
+
+
+def _warn_of_twins(sheet: Sheet, test: Comparison, others: list[Comparison]) -> None:
+    """`Hep B3` beside `HepB3` is probably the same thing, typed another way."""
+
+    def bare(text: object) -> str:
+        return re.sub(r"[ ._]", "", plain(str(text)))
+
+    if test.is_of_text and re.search(r"[^\W\d]", str(test.value)):
+        listed = {plain(str(each.value)) for each in others}
+        cells = dict.fromkeys(sheet.columns[sheet.named(test.column, test.span)])
+        if twin := next((c for c in cells if bare(c) == bare(test.value) and plain(c) not in listed), None):
+            message = (
+                f"`{test.column}` also has {shown(twin)}, which is not taken for {shown(str(test.value))}"
+            )
+            hint = f"if they are the same, test `{spelt(test.column)} in ({quoted(str(test.value))}, {quoted(twin)})`"
+            sheet.warnings.append(Diagnostic("W0423", message, test.span, hint))
 
 
 def _if_absent(sheet: Sheet, test: Comparison) -> str:

@@ -26,7 +26,7 @@ CLOCKS = st.sampled_from(
 WORDS = (
     "|0|5|20|-1|1950|1e308|-1e308|1e-320|1,234|1.5|12%|NA|M|both|0-4|5+|<5|<0|5-5|9-2|1950-1955|1950-55|"
     '6 months|2020-02-30|1/2/20|0/13/2020|9999-12-31|0000-01-01|5 May 2020|5-Sep|[5,5)|[0,inf)|inf|"|²|'
-    "year|date|value|age|other_age|age_from|age_to|year_end|draw|n|weight|beta|(%)"
+    "year|date|value|age|other_age|age_from|age_to|year_end|draw|n|weight|beta|(%)|2020-W53|2020Q5|2010/11|202013|Total"
 )
 CELLS = st.sampled_from(WORDS.split("|")) | st.text("0123456789-+.,e%<:/ ", max_size=9) | st.text(max_size=4)
 SOUND = [
@@ -39,9 +39,9 @@ SOUND = [
 
 
 @st.composite
-def damaged(draw):
+def damaged(draw, sound=SOUND):
     """A sound table with a few cells replaced, so that it gets past the first checks."""
-    rows = [line.split(",") for line in draw(st.sampled_from(SOUND)).split("\n")]
+    rows = [line.split(",") for line in draw(st.sampled_from(sound)).split("\n")]
     for _ in range(draw(st.integers(0, 3))):
         rows[draw(st.integers(0, len(rows) - 1))][draw(st.integers(0, len(rows[0]) - 1))] = draw(CELLS)
     delimiter = draw(st.sampled_from(",;\t"))
@@ -92,3 +92,52 @@ def test_yaml(save, pieces):
     with suppress(HbvError):
         sets = read_parameters(save("".join(pieces), "p.yaml"), ["beta"])
         assert np.isfinite(sets.values["beta"]).sum() == len(sets.draws)
+
+
+SERIES = [
+    "date,place,age,cases,n\n2020-03-01,a,0-4,1,9\n2020-03-01,b,5+,2,9\n2020-03-14,a,3,3,9",
+    "year,week,sex,value\n2020,53,F,1\n2021,1,M,2",
+    "period,value\n2020Q2,1\n2020-07,2\n2020-03-02/P1W,3",
+    "place,1/22/20,1/23/20\na,1,2\nb,3,4",
+    "day,0-4,5-9\n1,2,3\n2,3,4",
+    "1,2\n3,4",
+    ",0,1\n0,1,2\n1,3,4",
+    "age,0-4,5+\n0-4,1,2\n5+,3,4",
+]
+SHARED = [
+    *("where place == a", "where year >= 2020", "where date < 2020-03-09", "where not age > 3", "summed"),
+    *("in percent", "MMWR weeks", "seasons from July", "ignoring place", "column cases", "column n as age"),
+]
+OBSERVING = [
+    "each day",
+    "each week",
+    "each year",
+    "cumulative",
+    "line list",
+    "line list by age",
+    "column cases out of n",
+]
+LINES = st.one_of(
+    st.lists(st.sampled_from(SHARED + 2 * OBSERVING), max_size=2).map(
+        lambda options: f'observe "d.csv" {", ".join(options)} {{ cases ~ Normal(1) }}'
+    ),
+    st.builds(
+        'table x by {} = "d.csv" {} {}'.format,
+        st.sampled_from(["time", "time, age", "age, age", "age, age", "sex, sex"]),
+        st.sampled_from(
+            ["", "extended", "contacts", "contacts, reciprocal, elsewhere 0", "contacts, step 5"]
+        ),
+        st.sampled_from([""] * 9 + SHARED),
+    ),
+)
+
+
+@quick
+@given(damaged(SERIES), LINES)
+def test_options(program, content, line):
+    with suppress(HbvError):
+        found = program(line, content)
+        assert np.isfinite(
+            [[row.value, row.window.start, row.window.end] for row in found.observations]
+        ).all()
+        assert all(np.isfinite(each.value).all() for each in found.definitions.values() if each.op == "const")

@@ -80,6 +80,11 @@ FORMS = {
     "each week": ("each week", "date,value\n2020-03-02,5\n2020-03-09,9", ISO_WEEKS),
     "intervals": ("", "period,value\n2020-03-02/2020-03-08,5\n2020-03-09/2020-03-15,9", ISO_WEEKS),
     "touching intervals": ("", "period,value\n2020-03-02/2020-03-09,5\n2020-03-09/P1W,9", ISO_WEEKS),
+    "ending on a Saturday": ("", "Week ending (Sat),value\n2020-03-07,5\n2020-03-14,9", MMWR_WEEKS),
+    "still ending": ("column week_ended as date", "Week ended,value\n2020-03-07,5\n2020-03-14,9", MMWR_WEEKS),
+    "weeks since the start": ("each week", "week,value\n0,5\n1,9", [(0, 7, 5), (7, 14, 9)]),
+    "one of three renamed": ("column d as day, each day", "year,month,d,value\n2020,3,1,5", DAILY[:1]),
+    "Feb-20": ("", "month,value\nFeb-20,5\nMar-20,9", MONTHS),
     "2020-02": ("", "date,value\n2020-02,5\n2020-03,9", MONTHS),
     "202002": ("", "period,value\n202002,5\n202003,9", MONTHS),
     "February 2020": ("", "month,value\nFebruary 2020,5\nMar 2020,9", MONTHS),
@@ -171,6 +176,10 @@ def test_shares_and_percentages(program):
         ("", "day,age_name,age_id,sex,sex_id,value\n1,5-14 years,23,Male,1,1"),
         ("", "day,age_lower,age_upper,gender,value\n1,5,14,M,1"),
         ("column edad as age, column sexo as sex", "day,edad,sexo,value\n1,5 to 14,m,1"),
+        ("", "day,sex,Age 5-14\n1,M,1"),
+        ("column Male", "day,age,Male,Female\n1,5-14,1,2"),
+        ('column "AGE 5" as age_5_14', "day,sex,AGE 0-4,AGE 5\n1,M,2,1"),
+        ("column AgeGrpStart as age", "day,sex,AgeGrpStart,value\n1,M,5,1\n1,M,15,1"),
         ("column age_to as age_max", "day,age_from,age_to,sex,value\n1,5,14,m,1"),
     ],
 )
@@ -231,6 +240,11 @@ HINTS = [
         "where date >= 2020-01-01 and date < 2021-12-31",
     ),
     ("each day", "day,место,value\n1,Москва,1".encode("cp1251"), "W0429", 'encoding "cp1251"'),
+    ("each day", "day,AGE 0-4,AGE 5\n1,2,1", "E0410.*open group", 'column "AGE 5" as age_5_plus'),
+    ("each week", "week,value\n1,5", "W0425.*since time 0", "column week as week"),
+    ("each day, where k == HepB3", "day,k,value\n1,HepB3,1\n2,Hep B3,1", "W0423.*also has", None),
+    ("", "date,date_end,value\n2020-03-02,2020-03-08,1\n2020-03-09,2020-03-15,1", "W0512", "each week"),
+    ("line list", "day,n\n1,4", "W0426.*one case", "ignoring n"),
     ("line list by sex", "day,sex\n1,F\n1,", "W0427.*1 of 2 cases", None),
     ("line list by age", "day,age\n1,0-9", "E0410.*could be in 2 bins", None),
     ("line list", "onset,report\n2020-03-01,2020-03-02", "E0405", "column onset"),
@@ -253,6 +267,12 @@ def test_outcomes_that_do_not_suit_the_rows(said):
     assert "read at a moment" in said(observe("each day", "size"), "day,value\n1,5")
     assert "W0438" in said(observe("", "prevalence"), "day,value\n1,56")
     assert "is read as `deaths`" in said(observe("each day", "cases, deaths"), "day,cases\n1,5")
+
+
+def test_a_column_of_sexes_in_a_model_without_them(said):
+    model = "time 0 to 9\ncompartments size\ninit size = 1\n"
+    assert said(observe("", "size"), "time,sex,value\n1,Male,5", model).startswith("W0426")
+    assert said(observe("where sex == Male", "size"), "time,sex,value\n1,Male,5", model) == ""
 
 
 def test_the_swiss_series_as_it_stands(program, shared):

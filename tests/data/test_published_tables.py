@@ -62,6 +62,7 @@ def test_series_read_as_the_clean_file(values, options, content):
     [
         ("", "age,mx\n0,0.05\n1,0.01\n5,0.002\n10+,0.003"),
         ("", "age,mx\n<1,0.05\n1,0.01\n5,0.002\n10,0.003\n15+,"),
+        ("", "Age (x),mx\n0-0.99,0.05\n1-4.99,0.01\n5-9.99,0.002\n10+,0.003"),
         ("", "age0,age1,age5,age10\n0.05,0.01,0.002,0.003"),
         ("", "age_0_0,age_1_4,age_5_9,age_10_plus\n0.05,0.01,0.002,0.003"),
         ("", "age_lower,age_upper,mx\n0,0,0.05\n1,4,0.01\n5,9,0.002\n10,14,0.003"),
@@ -111,6 +112,8 @@ HINTS = [
     ("age, age", "contacts", ",0,1\n0,1,2\n1,3,4", "E0405.*row numbers", "step 5"),
     ("age, age", "contacts", "age,0-4,5-9\n0-4,1,2\n5-9,3,4", "E0413.*10 to 15", "extended"),
     ("age, age", "contacts", "age,0-14,15+\n0-14,3,1\n15+,3,4", "W0422.*25%", None),
+    ("time", "extended", "period,v\n2001-07,1", "W0425.*may be a month", "column period as date"),
+    ("time", "", "year,sex,v\n2000,Male,1", "W0426.*like sexes", "ignoring sex"),
     ("age", "contacts", "age,v\n0+,1", "E0437", None),
 ]
 
@@ -154,6 +157,13 @@ def test_a_formula_that_was_stored_as_0(table, save):
     assert [warning.code for warning in table(path, time=True).warnings] == ["W0428"]
 
 
+def test_text_in_a_workbook_that_could_be_thousands(table):
+    assert [each.code for each in table([["year", "value"], [1950, "1.500"]], time=True).warnings] == [
+        "W0440"
+    ]
+    assert not table([["year", "value"], [1950, 1.125]], time=True).warnings
+
+
 def test_a_sheet_is_chosen_by_name(table, save, refused):
     path = save([["year", "value"], [1950, 1]])
     book = openpyxl.load_workbook(path)
@@ -169,6 +179,8 @@ def test_a_sheet_is_chosen_by_name(table, save, refused):
     [
         BODY,
         [row.replace(",", " ") for row in BODY],
+        [f"{row}," for row in BODY],
+        ["age,1,2,3", *(f"{i},{row}" for i, row in enumerate(BODY, 1))],
         ["V1,V2,V3", *BODY],
         ["0,1,2", *BODY],
         ["age0,age5,age10", *BODY],
