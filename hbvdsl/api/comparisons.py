@@ -26,13 +26,22 @@ class Comparison(results.Comparison):
         one_way: pd.DataFrame | None = None,
         two_way: pd.DataFrame | None = None,
         elasticities: pd.DataFrame | None = None,
+        subgroups: pd.DataFrame | None = None,
+        partial_information: pd.DataFrame | None = None,
+        sample_information: pd.DataFrame | None = None,
     ) -> None:
-        """Writes the tables, figures and `report.html`, with any results of those three methods."""
-        from hbvdsl.report.comparison import write_folder
+        """Writes the tables, workbook, figures and `report.html`, with any results of the methods so named."""
+        from hbvdsl.report.comparison_folder import write_folder
 
-        write_folder(
-            self, Path(folder), {"one_way": one_way, "two_way": two_way, "elasticities": elasticities}
-        )
+        extras = {
+            "one_way": one_way,
+            "two_way": two_way,
+            "elasticities": elasticities,
+            "subgroups": subgroups,
+            "partial_information": partial_information,
+            "sample_information": sample_information,
+        }
+        write_folder(self, Path(folder), extras)
 
     def _repr_html_(self) -> str:
         from hbvdsl.report.comparison import summary_html
@@ -59,4 +68,4 @@ def compare(
     `project` names the outputs to follow over time. `progress` is told how many more runs are done.
     """
     study = study_of(model, params, scenarios, reference, draws, health, threshold, seed)
-    return Comparison(**vars(run_study(study, project, seed, progress)))
+    return Comparison(**vars(run_study(study, project, progress)))

@@ -37,6 +37,21 @@ def ranges(items: Sequence[str] | None, option: str) -> dict[str, tuple[float, f
     return found
 
 
+def subgroups(items: Sequence[str] | None) -> dict[str, list[float] | None]:
+    """Reads `axis` and `parameter=1,2,3`."""
+    found: dict[str, list[float] | None] = {}
+    values: list[float] | None = None
+    for item in listed(items) or ():
+        name, equals, value = item.partition("=")
+        if equals:
+            found[name.strip()] = values = [options.number(value, f"`--by {item}`")]
+        elif values is not None and not item.isidentifier():
+            values.append(options.number(item, "`--by`"))
+        else:
+            found[item] = values = None
+    return found
+
+
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], first_number: int = 1) -> None:
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     for row in [header, *rows]:

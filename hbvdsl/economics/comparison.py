@@ -19,9 +19,7 @@ from hbvdsl.execution.batches import Progress
 _MOST_VALUES = 250_000_000
 
 
-def run_study(
-    study: Study, project: Sequence[str] | None, seed: int, progress: Progress | None
-) -> Comparison:
+def run_study(study: Study, project: Sequence[str] | None, progress: Progress | None) -> Comparison:
     outputs = study.program.outputs
     if not outputs:
         raise error(
@@ -38,7 +36,9 @@ def run_study(
     if size > _MOST_VALUES:
         message = f"that would be {size:,} values, and the limit is {_MOST_VALUES:,}"
         raise error("E1003", message, hint="ask for fewer draws, scenarios or projected outputs")
-    runner = Runner(study.model, list(study.scenarios.values()), ledger.windows, study.draws.thetas, seed)
+    runner = Runner(
+        study.model, list(study.scenarios.values()), ledger.windows, study.draws.thetas, study.seed
+    )
     runs = runner.read(runner.settled(study.draws.thetas), progress)
     return Comparison(study, runner, ledger, runs, _usable(study, ledger, runs))
 

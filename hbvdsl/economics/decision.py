@@ -15,6 +15,7 @@ ROUNDING = 1e-10
 
 SAVING, DOMINATED, EQUAL = "cost-saving", "dominated", "equal"
 TRADE_OFF, CHEAPER = "costs more, gains health", "saves money, loses health"
+FREE = "same cost, gains health"
 CHEAPEST, EFFICIENT, EXTENDED = "cheapest", "efficient", "extendedly dominated"
 
 
@@ -31,7 +32,7 @@ def verdict(cost: float, health: float) -> str:
         return DOMINATED
     if cost < 0 <= health:
         return SAVING
-    return TRADE_OFF if health > 0 else CHEAPER
+    return FREE if cost == 0 else TRADE_OFF if health > 0 else CHEAPER
 
 
 def ratio(cost: Values, health: Values) -> Values:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -11,14 +12,19 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float
 
+from hbvdsl.compiler.dependence import likelihood_parameters
 from hbvdsl.diagnostics import error, suggest
-from hbvdsl.economics import decision, sensitivity
+from hbvdsl.economics import decision, information, sensitivity
 from hbvdsl.economics.correlation import partial_rank_correlations
 from hbvdsl.economics.ledger import Ledger
 from hbvdsl.economics.runs import Runner, Runs
 from hbvdsl.economics.sensitivity import TAILS, Totals, Varied
-from hbvdsl.economics.study import Study, checked_threshold
+from hbvdsl.economics.study import Study, checked_threshold, stated_threshold
+from hbvdsl.economics.subgroups import By, subgroup_table
+from hbvdsl.economics.trace import state_trace
 from hbvdsl.execution.batches import Progress
+
+Deviations = Float[np.ndarray, "draw scenario group"]
 
 TOTAL_COST, ALL_CATEGORIES = "total_cost", "(all)"
 _SHARES = [0.5, *TAILS]
@@ -62,18 +68,24 @@ class Comparison:
     @property
     def totals(self) -> xr.Dataset:
         """Every output over the horizon, by draw and scenario. Costs and health are discounted."""
-        totals = self._ledger.totals(self._runs.values)
-        if len(self.study.costs) > 1:
-            totals.setdefault(TOTAL_COST, sensitivity.cost_and_health(self.study, totals)[0])
+        totals = self._with_total_cost(self._runs.values)
         return xr.Dataset({name: (("draw", "scenario"), each) for name, each in totals.items()}, self._labels)
 
     @property
     def monte_carlo_errors(self) -> xr.Dataset | None:
-        """The standard errors of the totals, from an engine that follows individuals."""
-        if self._runs.errors is None:
+        """The standard errors of the totals, from individuals, or from several stochastic runs."""
+        if self._runs.deviations is None:
             return None
-        errors = self._ledger.totals(self._runs.errors)
+        errors = {name: np.linalg.norm(each, axis=2) for name, each in self._deviations().items()}
         return xr.Dataset({name: (("draw", "scenario"), each) for name, each in errors.items()}, self._labels)
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Each draw's parameters, before any scenario changes them."""
+        draws = self.study.draws
+        return pd.DataFrame(
+            draws.thetas, pd.Index(draws.labels, name="draw"), list(self.study.program.parameters)
+        )
 
     @property
     def projections(self) -> xr.Dataset:
@@ -94,41 +106,34 @@ class Comparison:
                 for i, s in enumerate(self.scenarios)
                 if s != self.reference
             ]
-        return pd.DataFrame(rows, columns=["scenario", "reference", "name", *_SUMMARY])
+        table = pd.DataFrame(rows, columns=["scenario", "reference", "name", *_SUMMARY])
+        if self._runs.deviations is not None:
+            deviations = self._deviations()
+            table["error"] = [
+                self._error(deviations[r.name], r.scenario, self.reference) for r in table.itertuples()
+            ]
+        return table
 
     def icer(self) -> pd.DataFrame:
         """The frontier, from mean costs and health, cheapest first. Increments are from `versus`."""
         cost, health = (each.mean(0) for each in self.cost_and_health())
-        rows = []
-        for i, standing in enumerate(decision.frontier(cost, health)):
-            other = standing.versus
-            steps = [
-                np.nan if other is None else float(decision.difference(x[i], x[other]))
-                for x in (cost, health)
-            ]
-            versus = "" if other is None else self.scenarios[other]
-            rows.append(
-                [
-                    self.scenarios[i],
-                    cost[i],
-                    self.study.sign * health[i],
-                    versus,
-                    *steps,
-                    standing.icer,
-                    standing.status,
-                ]
-            )
-        columns = [
-            "scenario",
-            "cost",
-            "health",
-            "versus",
-            "incremental_cost",
-            "health_gained",
-            "icer",
-            "status",
-        ]
-        return pd.DataFrame([rows[i] for i in np.lexsort((-health, cost))], columns=columns)
+        return self._with_errors(self.study.frontier(cost, health), "versus")
+
+    def base_case(self) -> pd.DataFrame:
+        """The frontier from one run at the spec's values, or at the medians of any that were supplied."""
+        study = self.study
+        if len(self.usable) == 1 and (study.draws.thetas[0] == study.base_case).all():
+            sensitivity.check_priced(study)
+            return study.frontier(*(each[0] for each in self.cost_and_health(complete=False)))
+        return sensitivity.base_case(study, self._runner)
+
+    def state_trace(self) -> pd.DataFrame:
+        """The people in each compartment over the horizon, in the base case."""
+        return state_trace(self.study, self._ledger.periods)
+
+    def subgroups(self, by: By, *, progress: Progress | None = None) -> pd.DataFrame:
+        """The frontier in each stratum of some axes, or at each value of some parameters. It runs the draws again."""
+        return subgroup_table(self.study, self.usable, by, progress)
 
     def pairwise(self) -> pd.DataFrame:
         """Each scenario against the reference. An ICER of -inf is cost-saving, and inf is dominated."""
@@ -154,7 +159,7 @@ class Comparison:
                 *(f"net_benefit_{name}" for name in _SUMMARY[1:]),
                 "probability_cost_effective",
             ]
-        return pd.DataFrame(rows, columns=columns)
+        return self._with_errors(pd.DataFrame(rows, columns=columns), "reference")
 
     def acceptability(self, thresholds: Sequence[float] | None = None) -> pd.DataFrame:
         """The share of draws in which each scenario has most net benefit, and which has most on average."""
@@ -171,6 +176,22 @@ class Comparison:
         cost, health = self.cost_and_health()
         rows = [[t, decision.perfect_information(cost, health, t)] for t in self._thresholds(thresholds)]
         return pd.DataFrame(rows, columns=["threshold", "evpi"])
+
+    def partial_information(
+        self, groups: information.Groups | None = None, thresholds: Sequence[float] | None = None
+    ) -> pd.DataFrame:
+        """The expected value of perfect information on each group of parameters, or on each one that varies."""
+        chosen = information.groups_of(self._kept, self.varying if groups is None else groups)
+        return self._information().partial(chosen, self._stated(thresholds))
+
+    def sample_information(
+        self, studies: str | Sequence[str], sizes: Sequence[int], thresholds: Sequence[float] | None = None
+    ) -> pd.DataFrame:
+        """The expected value of each study, such as `"effect ~ Normal(2), risk ~ Binomial"`, at each size."""
+        counts = np.atleast_1d(sizes).tolist()
+        texts = [studies] if isinstance(studies, str) else studies
+        designs = {text: information.design_of(self._kept, text, counts) for text in texts}
+        return self._information().sample(designs, counts, self._stated(thresholds))
 
     def budget(self) -> pd.DataFrame:
         """Undiscounted mean `spending` by year and category, and its `impact` beyond the reference's."""
@@ -212,17 +233,17 @@ class Comparison:
         return pd.DataFrame(rows, columns=["scenario", "outcome", "parameter", "prcc", "p"])
 
     def one_way(self, parameters: Varied | None = None, *, progress: Progress | None = None) -> pd.DataFrame:
-        """The results with each parameter in turn at the ends of its range, and the rest at their medians."""
+        """The results with each parameter in turn at the ends of its range, from the base case."""
         return sensitivity.one_way(self.study, self._runner, parameters, progress)
 
     def two_way(
         self, parameters: Varied, *, points: int = 11, progress: Progress | None = None
     ) -> pd.DataFrame:
-        """The results on a grid of two parameters, with the rest at their medians."""
+        """The results on a grid of two parameters, with the rest as in the base case."""
         return sensitivity.two_way(self.study, self._runner, parameters, points, progress)
 
     def elasticities(self, *, progress: Progress | None = None) -> pd.DataFrame:
-        """The percentage change in each result for a 1% rise in each parameter, from its median."""
+        """The percentage change in each result for a 1% rise in each parameter, from the base case."""
         return sensitivity.elasticities(self.study, progress)
 
     def __repr__(self) -> str:
@@ -235,6 +256,65 @@ class Comparison:
         return self._runner.is_random
 
     @property
+    def varying(self) -> list[str]:
+        """The parameters that differ between draws, and that bear on more than the data's noise."""
+        kept, noise = self._kept, likelihood_parameters(self.study.program)
+        return [n for n in kept.program.parameters if n not in noise and np.ptp(kept.column(n)) > 0]
+
+    @property
+    def _kept(self) -> Study:
+        """The study, without the draws that failed."""
+        draws = self.study.draws
+        labels = list(itertools.compress(draws.labels, self.usable))
+        return replace(self.study, draws=replace(draws, labels=labels, thetas=draws.thetas[self.usable]))
+
+    def _information(self) -> information.Information:
+        kept = self._kept
+        inputs = {name: kept.column(name) for name in kept.program.parameters}
+        return information.Information(inputs, *self.cost_and_health(), kept.seed)
+
+    def _with_total_cost(self, values: Any) -> dict[str, Any]:
+        totals = self._ledger.totals(values)
+        if len(self.study.costs) > 1:
+            totals.setdefault(TOTAL_COST, sensitivity.cost_and_health(self.study, totals)[0])
+        return totals
+
+    def _deviations(self) -> dict[str, Deviations]:
+        return self._with_total_cost(self._runs.deviations)
+
+    def _error(self, deviations: Deviations, scenario: str, other: str) -> float:
+        """The Monte Carlo error of a mean difference. Draws have independent random numbers."""
+        if not other:
+            return np.nan
+        first, second = (deviations[self.usable, self.scenarios.index(each)] for each in (scenario, other))
+        return float(np.linalg.norm(first - second) / len(first))
+
+    def net_benefit_error(self, scenario: str, other: str, threshold: float) -> float:
+        """It is NaN if the engine has no Monte Carlo errors."""
+        if self._runs.deviations is None:
+            return np.nan
+        cost, health = sensitivity.cost_and_health(self.study, self._deviations())
+        return self._error(threshold * health - cost, scenario, other)
+
+    def _with_errors(self, table: pd.DataFrame, against: str) -> pd.DataFrame:
+        """An ICER's error is by the delta method, which holds while the gain in health is well above its own."""
+        if self._runs.deviations is None:
+            return table
+        cost, health = sensitivity.cost_and_health(self.study, self._deviations())
+        pairs = list(zip(table.scenario, table[against], strict=True))
+        table["incremental_cost_error"] = [self._error(cost, *pair) for pair in pairs]
+        table["health_gained_error"] = [self._error(health, *pair) for pair in pairs]
+        at_icer = [self._error(r * health - cost, *pair) for pair, r in zip(pairs, table.icer, strict=True)]
+        table["icer_error"] = at_icer / table.health_gained.abs()
+        if self.threshold is not None:
+            benefit = self.threshold * health - cost
+            table["net_benefit_error"] = [self._error(benefit, s, self.reference) for s in table.scenario]
+        return table
+
+    def _stated(self, thresholds: Sequence[float] | None) -> list[float]:
+        return self._thresholds([stated_threshold(self.study)] if thresholds is None else thresholds)
+
+    @property
     def _labels(self) -> dict[str, list[str]]:
         return {"draw": self.study.draws.labels, "scenario": self.scenarios}
 
@@ -245,9 +325,8 @@ class Comparison:
             return decision.difference(values, values[:, [self.scenarios.index(self.reference)]])
 
     def cost_and_health(self, *, complete: bool = True) -> tuple[Totals, Totals]:
-        if complete and not (self.study.costs and self.study.health):
-            lacking = "`cost`" if not self.study.costs else "`benefit` or `burden`"
-            raise error("E1004", f"this needs both costs and health, and the spec has no {lacking}")
+        if complete:
+            self.study.check_both()
         cost, health = sensitivity.cost_and_health(self.study, self._ledger.totals(self._runs.values))
         return cost[self.usable], health[self.usable]
 

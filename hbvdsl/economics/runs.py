@@ -30,17 +30,20 @@ from hbvdsl.model.evaluator import Evaluator, Readings, in_scenario, keys_for
 Rows = Float[np.ndarray, "draw scenario parameter"]
 
 _RUNS_AT_ONCE = 1024
-_GROUP = 32
+_GROUP, _MANY_DRAWS = 32, 256
 _NOT_THE_MODEL = {"scenario", "scenarios", "warnings", "definitions", "observations", "requirements"}
 
 
 @dataclass(frozen=True)
 class Runs:
-    """`values` is NaN where a run failed. `failures` explains some of those, by draw and scenario."""
+    """`values` is NaN where a run failed. `failures` explains some of those, by draw and scenario.
+
+    `deviations` are those of `Reading`, for as many of the first windows as the model has outputs.
+    """
 
     values: Float[np.ndarray, "draw scenario window"]
     failures: dict[tuple[int, int], Diagnostic]
-    errors: Float[np.ndarray, "draw scenario window"] | None
+    deviations: Float[np.ndarray, "draw scenario group output"] | None
 
 
 def _with_gradient(run: Callable[..., Reading], weights: Array, theta: Array, start: Array) -> Any:
@@ -55,7 +58,7 @@ class _Compiled:
     def __init__(self, run: Any) -> None:
         group = _GROUP if state_count(run.program.compartments.values()) <= FEW_STATES else 1
         self.run = run
-        self.values = Batched(run, group)
+        self.values, self.singly = Batched(run, group), Batched(run)
         self.gradients = Batched(functools.partial(_with_gradient, run), group)
 
     def explain(self, thetas: Thetas, readings: Reading) -> dict[int, Diagnostic]:
@@ -132,21 +135,26 @@ class Runner:
         if self.is_random:
             size = 1 if one_key else len(rows)
         values = np.empty((*rows.shape[:2], len(next(iter(self._windows.values())))))
-        errors: Any = None
+        deviations: Any = None
         failures: dict[tuple[int, int], Diagnostic] = {}
         for draws in np.array_split(np.arange(len(rows)), -(-len(rows) // size)):
             starts = self._starts(rows[draws]) if self.fork is not None else {}
             for program, group in self._groups.items():
                 for members in [[i] for i in group] if self.is_random else [group]:
-                    found = self._read(program, _stacked(rows[draws], members), starts.get(program), progress)
+                    thetas, spread = _stacked(rows[draws], members), None
+                    if self.is_random:
+                        found, spread = self._sample(program, thetas, progress)
+                    else:
+                        found = self._read(program, thetas, starts.get(program), progress)
                     place, shape = (draws[:, None], members), (len(draws), len(members), -1)
                     values[place] = found.values.reshape(shape)
-                    if found.errors is not None:
-                        errors = np.empty_like(values) if errors is None else errors
-                        errors[place] = found.errors.reshape(shape)
+                    if spread is not None:
+                        if deviations is None:
+                            deviations = np.empty((*rows.shape[:2], *spread.shape[1:]))
+                        deviations[place] = spread[:, None]
                     for i, failure in found.failures.items():
                         failures[int(draws[i // len(members)]), members[i % len(members)]] = failure
-        return Runs(values, failures, errors)
+        return Runs(values, failures, deviations)
 
     def _whole(self, program: Program) -> _Compiled:
         return self._compiled(program, self._windows[program], self._accuracy, None)
@@ -174,11 +182,25 @@ class Runner:
         readings = past.values(thetas[first])
         return _Starts(past.run.fork, readings.values, kinds, past.explain(thetas[first], readings))
 
+    def _sample(self, program: Program, thetas: Thetas, progress: Progress | None) -> tuple[Readings, Any]:
+        """Runs a random engine, and keeps the deviations of the totals alone, since those of all windows are large."""
+        compiled, values, spreads = self._whole(program), [], []
+        failures: dict[int, Diagnostic] = {}
+        sampler = (
+            compiled.values if len(thetas) >= _MANY_DRAWS and compiled.run.group > 1 else compiled.singly
+        )
+        for rows, part in sampler.parts(thetas, keys_for(self._seed, len(thetas)), progress=progress):
+            values.append(part.values)
+            if part.deviations is not None:
+                spreads.append(np.array(part.deviations[..., : len(program.outputs)]))
+            if not failures:
+                failures = {rows.start + i: why for i, why in compiled.explain(thetas[rows], part).items()}
+        found = Readings(np.concatenate(values), list(failures), failures)
+        return found, np.concatenate(spreads) if spreads else None
+
     def _read(
         self, program: Program, thetas: Thetas, starts: _Starts | None, progress: Progress | None
     ) -> Readings:
-        if self.is_random:
-            return self._whole(program).run.read(thetas, self._seed, progress)
         first, kinds = _distinct(thetas)
         if starts is None:
             whole = self._whole(program).run.read(thetas[first], self._seed, progress)

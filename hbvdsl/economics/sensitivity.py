@@ -1,4 +1,4 @@
-"""Deterministic sensitivity analysis, about the point where each parameter has its median over the draws."""
+"""Deterministic sensitivity analysis, about the base case."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ TAILS = (0.025, 0.975)
 def usual_range(study: Study, name: str) -> tuple[float, float] | None:
     """The stated range, or else the central 95% of the draws, or else of the prior."""
     parameter = study.program.parameters[name]
-    column = study.draws.thetas[:, list(study.program.parameters).index(name)]
+    column = study.column(name)
     if parameter.range:
         return parameter.range
     if name not in study.sampled and np.ptp(column) > 0:
@@ -42,7 +42,7 @@ def usual_range(study: Study, name: str) -> tuple[float, float] | None:
         return float(low), float(high)
     if parameter.prior is None:
         return None
-    known = dict(zip(map(build.param, study.program.parameters), study.centre, strict=True))
+    known = dict(zip(map(build.param, study.program.parameters), study.base_case, strict=True))
     return prior_quantile(parameter.prior, known, TAILS[0]), prior_quantile(parameter.prior, known, TAILS[1])
 
 
@@ -120,23 +120,24 @@ def _run(
     study: Study, runner: Runner, points: list[dict[str, float]], progress: Progress | None
 ) -> tuple[Totals, Totals]:
     check_priced(study)
-    thetas = np.tile(study.centre, (len(points), 1))
-    for theta, point in zip(thetas, points, strict=True):
-        theta[[list(study.program.parameters).index(name) for name in point]] = list(point.values())
+    thetas = np.stack([study.with_values(study.base_case, point) for point in points])
     runs = runner.read(runner.settled(thetas), progress, one_key=True)
     for (row, scenario), failure in sorted(runs.failures.items())[:1]:
-        where = (
-            ", ".join(f"`{name}` = {value:g}" for name, value in points[row].items()) or "median parameters"
-        )
+        where = ", ".join(f"`{name}` = {value:g}" for name, value in points[row].items()) or "the base case"
         where += f" in `{list(study.scenarios)[scenario]}`"
         message = f"some sensitivity runs failed and have no values. With {where}, {failure.message}"
         warnings.warn(HbvWarning(replace(failure, code="W1002", message=message)), stacklevel=4)
     return cost_and_health(study, {name: runs.values[..., i] for i, name in enumerate(study.program.outputs)})
 
 
+def base_case(study: Study, runner: Runner) -> pd.DataFrame:
+    cost, health = _run(study, runner, [{}], None)
+    return study.frontier(cost[0], health[0])
+
+
 def one_way(study: Study, runner: Runner, varied: Varied | None, progress: Progress | None) -> pd.DataFrame:
     ranges = ranges_for(study, uncertain(study) if varied is None else varied)
-    centre = dict(zip(study.program.parameters, study.centre, strict=True))
+    centre = dict(zip(study.program.parameters, study.base_case, strict=True))
     points = [{}, *({name: value} for name, ends in ranges.items() for value in ends)]
     results = outcomes(study, *_run(study, runner, points, progress))
     rows = [
@@ -193,7 +194,7 @@ def bottom_line(study: Study, program: Program) -> list[Window]:
 
 def elasticities(study: Study, progress: Progress | None) -> pd.DataFrame:
     check_priced(study)
-    thetas, names = np.tile(study.centre, (2, 1)), list(study.program.parameters)
+    thetas, names = np.tile(study.base_case, (2, 1)), list(study.program.parameters)
     runner = Runner(study.model, list(study.scenarios.values()), lambda p: bottom_line(study, p), thetas)
     runner.fork = None
     values, slopes = np.empty((2, len(study.scenarios))), np.empty((2, len(names), len(study.scenarios)))
@@ -203,7 +204,7 @@ def elasticities(study: Study, progress: Progress | None) -> pd.DataFrame:
         if progress:
             progress(1)
     levels = outcomes(study, values[:1], values[1:])
-    changes = outcomes(study, *(slopes * study.centre[:, None]))
+    changes = outcomes(study, *(slopes * study.base_case[:, None]))
     with np.errstate(all="ignore"):
         found = {n: np.where(level != 0, changes[n] / level, np.nan) + 0.0 for n, level in levels.items()}
     if "icer" in found:
@@ -211,7 +212,7 @@ def elasticities(study: Study, progress: Progress | None) -> pd.DataFrame:
             np.isnan(levels["icer"]), np.nan, found["incremental_cost"] - found["health_gained"]
         )
     rows = [
-        [scenario, name, study.centre[i], *(each[i, s] for each in found.values())]
+        [scenario, name, study.base_case[i], *(each[i, s] for each in found.values())]
         for scenario, s in compared(study).items()
         for i, name in enumerate(names)
     ]

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from hbvdsl.compiler.dependence import likelihood_parameters
 from hbvdsl.diagnostics import Diagnostic, HbvWarning, error, suggest
+from hbvdsl.economics import decision
 from hbvdsl.ir import build
 from hbvdsl.ir.operations import interpret
 from hbvdsl.ir.program import Output, Program
@@ -19,13 +21,19 @@ from hbvdsl.model.compiled import Model
 from hbvdsl.model.draws import Draws, Params
 from hbvdsl.model.evaluator import in_scenario
 
+Thetas = Float[np.ndarray, "*draw parameter"]
+ByScenario = Float[np.ndarray, " scenario"]
+
 BASE = "base"
 _MOST_DRAWS = 1_000_000
 
 
 @dataclass(frozen=True)
 class Study:
-    """`scenarios` maps each label to its name in the spec, or to None for the spec as it stands."""
+    """`scenarios` maps each label to its name in the spec, or to None for the spec as it stands.
+
+    The `base_case` has the spec's values, except that a parameter that was supplied has the median of its values.
+    """
 
     model: Model
     scenarios: dict[str, str | None]
@@ -34,6 +42,8 @@ class Study:
     sampled: tuple[str, ...]
     health: Output | None
     threshold: float | None
+    base_case: Float[np.ndarray, " parameter"]
+    seed: int
 
     @property
     def program(self) -> Program:
@@ -49,8 +59,52 @@ class Study:
         return -1 if self.health and self.health.role == "burden" else 1
 
     @property
-    def centre(self) -> Float[np.ndarray, " parameter"]:
-        return np.median(self.draws.thetas, axis=0)
+    def is_priced(self) -> bool:
+        return bool(self.costs and self.health)
+
+    def check_both(self) -> None:
+        if not self.is_priced:
+            lacking = "`cost`" if not self.costs else "`benefit` or `burden`"
+            raise error("E1004", f"this needs both costs and health, and the spec has no {lacking}")
+
+    def column(self, name: str) -> Float[np.ndarray, " draw"]:
+        return self.draws.thetas[:, list(self.program.parameters).index(name)]
+
+    def with_values(self, thetas: Thetas, values: Mapping[str, float]) -> Thetas:
+        thetas = thetas.copy()
+        thetas[..., [list(self.program.parameters).index(name) for name in values]] = list(values.values())
+        return thetas
+
+    def frontier(self, cost: ByScenario, health: ByScenario) -> pd.DataFrame:
+        """Cheapest first. Increments are from `versus`, and net benefit is against the reference."""
+        labels, standings = (
+            list(self.scenarios),
+            decision.frontier(np.nan_to_num(cost), np.nan_to_num(health)),
+        )
+        versus = [i if each.versus is None else each.versus for i, each in enumerate(standings)]
+        has_step = np.array([each.versus is not None for each in standings])
+        table = pd.DataFrame(
+            {
+                "scenario": labels,
+                "cost": cost if self.costs else np.nan,
+                "health": self.sign * health if self.health else np.nan,
+                "versus": np.where(has_step, np.array(labels)[versus], ""),
+                "incremental_cost": np.where(has_step, decision.difference(cost, cost[versus]), np.nan),
+                "health_gained": np.where(has_step, decision.difference(health, health[versus]), np.nan),
+                "icer": [each.icer for each in standings],
+                "status": [each.status for each in standings],
+            }
+        )
+        if self.is_priced and self.threshold is not None:
+            own = labels.index(self.reference)
+            gain, extra = (decision.difference(each, each[own]) for each in (health, cost))
+            table["net_benefit"] = self.threshold * gain - extra
+        if self.is_priced and np.isfinite([cost, health]).all():
+            return table.iloc[np.lexsort((-health, cost))].reset_index(drop=True)
+        lacking = "failed" if self.is_priced else "no health measure" if self.costs else "no costs"
+        return table.assign(
+            versus="", incremental_cost=np.nan, health_gained=np.nan, icer=np.nan, status=lacking
+        )
 
 
 def study_of(
@@ -64,7 +118,9 @@ def study_of(
     seed: int,
 ) -> Study:
     model = model.with_scenario(None)
-    chosen, sampled = _draws(model, params, draws, seed)
+    given = model.draws(params)
+    base_case = np.median(given.thetas, axis=0)
+    chosen, sampled = _draws(model, given, draws, seed)
     reference = reference or model.program.economics.reference or _unchanged(model, chosen) or BASE
     known: dict[str, str | None] = {name: name for name in model.scenarios}
     known = known if BASE in known else {BASE: None, **known}
@@ -81,7 +137,9 @@ def study_of(
         chosen,
         sampled,
         _health(model.program, health),
-        _threshold(model.program, chosen, threshold),
+        _threshold(model.program, base_case, threshold),
+        base_case,
+        seed,
     )
 
 
@@ -117,8 +175,7 @@ def unsupplied(program: Program, draws: Draws) -> tuple[str, ...]:
     return tuple(name for name, each in program.parameters.items() if each.prior and name not in others)
 
 
-def _draws(model: Model, params: Params, count: int | None, seed: int) -> tuple[Draws, tuple[str, ...]]:
-    given = model.draws(params)
+def _draws(model: Model, given: Draws, count: int | None, seed: int) -> tuple[Draws, tuple[str, ...]]:
     if count is None:
         if len(given.labels) > 1 and (held := unsupplied(model.program, given)):
             message = "these have priors but are held at the spec's values: " + ", ".join(held)
@@ -147,15 +204,22 @@ def _health(program: Program, name: str | None) -> Output | None:
     return measures[name] if name else next(iter(measures.values()), None)
 
 
+def stated_threshold(study: Study) -> float:
+    study.check_both()
+    if study.threshold is None:
+        raise error("E1004", "this needs a threshold", hint="give `--threshold`, or state one in `economics`")
+    return study.threshold
+
+
 def checked_threshold(value: float) -> float:
     if not (math.isfinite(value) and value >= 0):
         raise error("E1003", f"a threshold must be a number that is 0 or more, not {value:g}")
     return float(value)
 
 
-def _threshold(program: Program, draws: Draws, given: float | None) -> float | None:
+def _threshold(program: Program, base_case: Thetas, given: float | None) -> float | None:
     stated = program.economics.threshold
     if given is not None or stated is None:
         return None if given is None else checked_threshold(given)
-    centre = dict(zip(map(build.param, program.parameters), np.median(draws.thetas, axis=0), strict=True))
-    return checked_threshold(float(interpret(stated, centre)))
+    known = dict(zip(map(build.param, program.parameters), base_case, strict=True))
+    return checked_threshold(float(interpret(stated, known)))

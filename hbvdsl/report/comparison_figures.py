@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from hbvdsl.economics import decision
 from hbvdsl.economics.results import ALL_CATEGORIES, Comparison, summarised
 from hbvdsl.report.figures import COLOURS, INK, MUTED, new_figure
+from hbvdsl.report.page import number
 
 _PALETTE = (*COLOURS[:6], "#7b3294", "#8c510a")
 _LINES, _MARKERS = ("-", "--", ":", "-."), "os^D"
-_MOST_POINTS, _MOST_BARS = 500, 12
+_MOST_POINTS, _MOST_BARS, _MOST_TRACED = 500, 12, 32
 OUTCOMES = {
     "net_benefit": "net benefit",
     "health_gained": "health gained",
@@ -67,13 +69,14 @@ class Figures:
     def _legend(self, figure: Figure, axes: Any) -> None:
         # Given outright, so that a name which starts with an underscore is not hidden.
         artists = [a for a in (*axes.lines, *axes.collections) if not a.get_label().startswith("_child")]
-        figure.legend(artists, [a.get_label() for a in artists], loc="outside right upper", fontsize=8)
+        labels, columns = [a.get_label() for a in artists], 1 + len(artists) // 23
+        figure.legend(artists, labels, loc="outside right upper", fontsize=8, ncols=columns)
 
     def projection(self, name: str, scenarios: list[str]) -> Figure:
         figure, axes = new_figure(size=(6.8, 3.2))
         series = self._results.projections[name][self._results.usable]
         for scenario in scenarios:
-            _, median, low, high = summarised(series.sel(scenario=scenario).values).T
+            mean, _, low, high = summarised(series.sel(scenario=scenario).values).T
             axes.fill_between(
                 series.time,
                 low,
@@ -82,7 +85,7 @@ class Figures:
                 alpha=0.3 / len(scenarios) ** 0.7,
                 linewidth=0,
             )
-            axes.plot(series.time, median, linewidth=1.4, **self._line(scenario))
+            axes.plot(series.time, mean, linewidth=1.4, **self._line(scenario))
         axes.set(xlabel=self._time, ylabel=name)
         _tidy(axes.yaxis)
         self._legend(figure, axes)
@@ -163,6 +166,28 @@ class Figures:
         self._by_threshold(axes)
         return figure
 
+    def sample_information(self, table: pd.DataFrame) -> Figure:
+        figure, axes = new_figure(size=(7.2, 4.2))
+        for (study, threshold), rows in table.groupby(["study", "threshold"], sort=False):
+            label = study + f", at {threshold:g}" * (table.threshold.nunique() > 1)
+            axes.plot(rows["size"], rows.evsi, marker="o", markersize=4, label=textwrap.fill(label, 24))
+        axes.set(
+            xlabel="sample size", ylabel="expected value of sample information", xscale="log", ylim=(0, None)
+        )
+        _tidy(axes.yaxis)
+        self._legend(figure, axes)
+        return figure
+
+    def trace(self, table: pd.DataFrame, scenario: str) -> Figure:
+        figure, axes = new_figure(size=(7.2, 4.2))
+        for name, rows in table[table.scenario == scenario].groupby("compartment", sort=False):
+            if len(axes.lines) < _MOST_TRACED:
+                axes.plot(rows.time, rows.people, linewidth=1.4, label=name)
+        axes.set(xlabel=self._time, ylabel="people", title=scenario)
+        _tidy(axes.yaxis)
+        self._legend(figure, axes)
+        return figure
+
     def budget(self, table: pd.DataFrame, scenario: str, column: str) -> Figure:
         figure, axes = new_figure(size=(7.2, 3.4))
         rows = table[table.scenario == scenario]
@@ -216,7 +241,7 @@ class Figures:
         axes.axvline(centre, color=INK, linewidth=1)
         axes.set_yticks(range(len(names)), labels, color=INK, fontsize=9)
         axes.grid(False, axis="y")
-        axes.set(xlabel=OUTCOMES[outcome], title=scenario)
+        axes.set(xlabel=f"{OUTCOMES[outcome]} ({number(centre, 4)} in the base case)", title=scenario)
         _tidy(axes.xaxis)
         figure.legend(loc="outside lower right", ncols=2, fontsize=8)
         return figure

@@ -51,7 +51,7 @@ def test_dominance_agrees_with_a_linear_programme(seed):
     ("cost", "health", "status", "icer"),
     [
         (10, 2, "costs more, gains health", 5),
-        (0, 2, "costs more, gains health", 0),
+        (0, 2, "same cost, gains health", 0),
         (-10, 2, "cost-saving", np.nan),
         (-10, 0, "cost-saving", np.nan),
         (10, -2, "dominated", np.nan),

@@ -28,7 +28,7 @@ from hbvdsl.ir.windows import Window
 
 class Attempt(NamedTuple):
     values: Float[Array, " window"]
-    errors: Float[Array, " window"] | None
+    deviations: Float[Array, "group window"] | None
     faults: list[Fault]
     # The search for a starting equilibrium, if there was one.
     start: Reading | None = None
@@ -74,9 +74,10 @@ class CountingEngine(Engine):
     def attempt(self, theta: Float[Array, " parameter"], key: PRNGKeyArray, note: Note) -> Attempt: ...
 
     def run(self, theta: Float[Array, " parameter"], key: PRNGKeyArray) -> Reading:
-        values, errors, faults, start = self.attempt(theta, key, flagged)
+        values, deviations, faults, start = self.attempt(theta, key, flagged)
+        errors = None if deviations is None else jnp.sqrt((deviations**2).sum(0))
         status = sum((fault.check for fault in faults), start.status if start else jnp.zeros((), int))
-        return Reading(jnp.where(status == 0, values, jnp.nan), status, (key, start), errors)
+        return Reading(jnp.where(status == 0, values, jnp.nan), status, (key, start), errors, deviations)
 
     def explain(self, theta: Float[Array, " parameter"], reading: Reading) -> Diagnostic:
         """Repeats the run, this time keeping the details."""

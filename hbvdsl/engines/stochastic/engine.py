@@ -29,6 +29,8 @@ from hbvdsl.ir.cycles import number_option
 from hbvdsl.ir.program import Program
 from hbvdsl.ir.windows import Window
 
+_GROUPS = 32
+
 
 def _codes(label: str, size: int) -> UInt64[np.ndarray, " cell"]:
     return code_of(label) + np.arange(size, dtype=np.uint64)
@@ -114,15 +116,20 @@ class StochasticEngine(CountingEngine):
         )
 
         def once_more(so_far: Any, done: Index) -> Any:
-            mean, squares, faults = so_far
+            sums, faults = so_far
             values, found = self.solve(parameters, initial, _Drawn(branch(seed_of(key), done)), note)
-            new = mean + (values - mean) / (done + 1)
-            return (new, squares + (values - mean) * (values - new), list(map(earlier, faults, found))), None
+            return (sums.at[done % groups].add(values), list(map(earlier, faults, found))), None
 
-        nothing = (jnp.zeros(self._windows), jnp.zeros(self._windows), [no_fault() for _ in self._runs])
-        (mean, squares, faults), _ = jax.lax.scan(once_more, nothing, jnp.arange(self._repeats))
-        errors = jnp.sqrt(squares / (self._repeats * (self._repeats - 1))) if self._repeats > 1 else None
-        return Attempt(mean, errors, faults, settled)
+        groups = min(_GROUPS, self._repeats)
+        nothing = (jnp.zeros((groups, self._windows)), [no_fault() for _ in self._runs])
+        (sums, faults), _ = jax.lax.scan(once_more, nothing, jnp.arange(self._repeats))
+        mean = sums.sum(0) / self._repeats
+        if groups == 1:
+            return Attempt(mean, None, faults, settled)
+        # The error is that of batch means.
+        sizes = np.bincount(np.arange(self._repeats) % groups)[:, None]
+        deviations = (sums - sizes * mean) / np.sqrt(sizes * self._repeats * (groups - 1))
+        return Attempt(mean, deviations, faults, settled)
 
     def explain(self, theta: Float[Array, " parameter"], reading: Reading) -> Diagnostic:
         settled = reading.evidence[1]
