@@ -25,8 +25,11 @@ def check_table(scope: Scope, table: Node, largest: float, is_said: bool, in_per
     if in_percent and scaled and len(scaled) == len(uses):
         message = f"`{table.name}` is read `in percent`, and is then divided by 100 again"
         scope.warn("W0438", message, scaled[0].span, "keep one of the two")
+    # A relative risk of 3 may scale a small chance, so a factor among others must be larger.
     is_used_so = any(
-        product.kind in ("name", "index") and _needs_proportion(product, parent) for product, parent in uses
+        _needs_proportion(product, parent)
+        and (product.kind in ("name", "index") or (largest > 10 and _only_multiplies(product)))
+        for product, parent in uses
     )
     seems_so = (is_said or _NAMES.search(table.name.lower())) and not (uses and len(scaled) == len(uses))
     if _MOST_PROPORTION < largest <= _MOST_PERCENTAGE and not in_percent and (is_used_so or seems_so):
@@ -58,7 +61,7 @@ def _is_share(output: Expr) -> bool:
     )
 
 
-def _uses(scope: Scope, name: str) -> Iterator[tuple[Node, Node]]:
+def _uses(scope: Scope, name: str, depth: int = 3) -> Iterator[tuple[Node, Node]]:
     """For each mention of the name, the whole product that it is a factor of, and what holds that."""
     declared = scope.declarations
     statements = [
@@ -70,7 +73,8 @@ def _uses(scope: Scope, name: str) -> Iterator[tuple[Node, Node]]:
         if not _is_product(parent):
             for part in (part for part in parent.parts if isinstance(part, Node)):
                 if any(each.kind == "name" and each.name == name for each in _factors(part)):
-                    yield part, parent
+                    is_alias = parent.kind == "let" and part.kind in ("name", "index") and depth > 0
+                    yield from _uses(scope, parent.name, depth - 1) if is_alias else [(part, parent)]
 
 
 def _is_product(node: Node) -> bool:
@@ -95,6 +99,11 @@ def _is_scaled(product: Node) -> bool:
         or (each.kind == "binary" and each.parts[1].text == "/" and _number(each.parts[2]) == 100)
         for each in _factors(product)
     )
+
+
+def _only_multiplies(product: Node) -> bool:
+    divides = any(each.kind == "binary" and each.parts[1].text == "/" for each in _factors(product))
+    return not (divides or _is_scaled(product))
 
 
 def _needs_proportion(use: Node, parent: Node) -> bool:

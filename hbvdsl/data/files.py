@@ -75,6 +75,8 @@ def read_sheet(
         delimiter, rows = _delimited(text, path, names, sieve if len(text) > _LARGE else None)
     if not rows:
         raise error("E0404", "the file is empty", Span(str(path)))
+    if _lacks_corner(rows[0], rows[1:]):
+        rows[0].cells.insert(0, "")
     at = _find_header(rows, names)[1]
     header, body = rows[at], rows[at + 1 :]
     for title in rows[:at]:
@@ -86,8 +88,6 @@ def read_sheet(
             raise error("E0404", message, Span(str(path), title.line))
     if not body:
         raise error("E0404", "there are no rows below the header", Span(str(path), header.line))
-    if _lacks_corner(header, body):
-        header.cells.insert(0, "")
     for row in body if delimiter in _SPACES else ():
         if len(row.cells) != len(header.cells):
             message = (
@@ -103,10 +103,11 @@ def read_sheet(
 
 def _lacks_corner(header: Row, body: list[Row]) -> bool:
     """R writes no header above its rows' names or numbers."""
+    if not len(header.cells) == len(body) > 1:
+        return False
     firsts = [row.cells[0] for row in body]
-    is_named = firsts == header.cells or firsts == [str(number + 1) for number in range(len(body))]
-    is_square = len(header.cells) == len(body) > 1
-    return is_square and is_named and all(len(row.cells) == len(body) + 1 for row in body)
+    are_numbers = [cell.strip("[,]") for cell in firsts] == [str(number + 1) for number in range(len(body))]
+    return (firsts == header.cells or are_numbers) and all(len(row.cells) == len(body) + 1 for row in body)
 
 
 def _unpacked(content: bytes, path: Path) -> bytes:
@@ -156,7 +157,7 @@ def _delimited(text: str, path: Path, names: set[str], sieve: Sieve | None) -> t
 
 def _delimiter(head: str, path: Path, names: set[str]) -> str:
     fits = {mark: _fit(head, mark, path, names) for mark in ",;\t|" if mark in head or mark == ","}
-    best = max(fits, key=lambda mark: (mark in head, fits[mark]))
+    best = max(fits, key=lambda mark: (mark in head, fits[mark], mark == ";" and not fits[mark][0]))
     # Spaces are in most files, so they separate the cells only where nothing else does.
     if " " in head and fits[best][1] < min(head.count("\n"), _HEADER_WITHIN) / 2:
         fits |= {spaces: _fit(head, spaces, path, names) for spaces in _SPACES}

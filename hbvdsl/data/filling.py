@@ -125,7 +125,8 @@ class Filler:
         for axis, label in zip(self.labelled, written[1:], strict=True):
             if label == EVERY and self.counts and axis.size > 1:
                 message = f"a head count for every `{axis.base_name}` could be each one's or their total"
-                self.sheet.fault("E0408", message, row, hint=f"give one row for each {axis.base_name}")
+                hint = f"give one row for each {axis.base_name}, and leave out totals with `where`"
+                self.sheet.fault("E0408", message, row, hint=hint)
             choices.append(range(axis.size) if label == EVERY else [label])
         return product(*choices)
 

@@ -136,7 +136,7 @@ def _value_column(sheet: Sheet, used: set[int | None], column: str | None, span:
         options = " or ".join(shown(sheet.headers[index]) for index in numeric[:5]) + " or …" * (
             len(numeric) > 5
         )
-        hint = f"say which, as in `column {spelt(sheet.headers[numeric[-1]])}`"
+        hint = "say which with `column NAME`"
         raise error("E0405", f"the values of `{sheet.path.name}` could be in column {options}", span, hint)
     return numeric[0]
 

@@ -6,21 +6,24 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime
 from itertools import product
 from pathlib import Path
 
 from hbvdsl.data import strata
-from hbvdsl.data.cells import CellFault, key, shown, spelt
+from hbvdsl.data.cells import CellFault, key, readings, shown, spelt
 from hbvdsl.data.counting import Periods
+from hbvdsl.data.dates import DAY
 from hbvdsl.data.limits import check_size
 from hbvdsl.data.rows import DataRow, Measured, Observed, Request, Timing
 from hbvdsl.data.shares import only, read_shares
 from hbvdsl.data.sheet import Sheet
-from hbvdsl.data.source import open_source
+from hbvdsl.data.source import Source, open_source
 from hbvdsl.data.time_columns import every_time_name
-from hbvdsl.data.times import open_times
+from hbvdsl.data.times import Times, When, open_times
 from hbvdsl.data.unread import ties, topic_of
-from hbvdsl.diagnostics import Span, error
+from hbvdsl.data.where import comparisons
+from hbvdsl.diagnostics import Diagnostic, Span, error
 from hbvdsl.ir.axes import Axis
 from hbvdsl.ir.program import Clock
 
@@ -72,6 +75,8 @@ def _count(
     if first is None:
         raise error("E0406", f"no case in `{sheet.path.name}` has a time", span)
     periods = Periods(request.each or "day", first, times, source.numbering)
+    if isinstance(first.written, datetime) and not first.unit:
+        _check_cuts(sheet, source, times, periods)
     counts: Counter[tuple[int | None, ...]] = Counter()
     lines: dict[int, int] = {}
     for row, (when, *place) in enumerate(zip(whens, *places, strict=True)):
@@ -128,6 +133,21 @@ def _places(
                 message = f"this case could be in {len(within)} bins of `{axis.name}`"
                 sheet.fault("E0410", message, row, columns.first, "count by `bands` that match the file's")
     return [places[shares] for shares in found]
+
+
+def _check_cuts(sheet: Sheet, source: Source, times: Times, periods: Periods) -> None:
+    """A period that `where` cuts through would be compared with the whole of the model's."""
+    for test in comparisons(source.tests):
+        is_limit = test.sign[0] in "<>" and isinstance(test.value, str) and not readings(test.value)
+        if is_limit and sheet.named(test.column, test.span) == times.columns.start:
+            edge = times.dates(str(test.value)).stamp + DAY * (test.sign in (">", "<="))
+            start = periods.start_of(periods.holding(When(0, edge))).written
+            if start != edge:
+                message = (
+                    f"`where` cuts through the period that starts on {start:%Y-%m-%d}, so it lacks some cases"
+                )
+                hint = "compare with a period's first day, using `>=` or `<`"
+                sheet.warnings.append(Diagnostic("W0427", message, test.span, hint))
 
 
 def _check_ids(sheet: Sheet) -> None:

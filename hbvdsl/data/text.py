@@ -22,7 +22,7 @@ _MARKS = (
 _ACCENT = "[À-ÿŠŒŽšœžŸ]"
 _GARBLED = re.compile(
     rf"[^\x00-\x7f\xa0–—…•]{{4}}|(?<![A-Za-z]){_ACCENT}{{3}}(?![A-Za-z])|"
-    r"[A-Za-z][‚ƒ„†‡ˆ‰‹˜›¡-¥§¨¯±³¸¹¼-¿][a-z]|[a-z][À-ÖØ-ÞŠŒŽŸ][a-z]"
+    r"[A-Za-z][‚ƒ„†‡ˆ‰‹˜›¡-¥§¨¯±³¸¹¼-¿][a-z]|[a-z][À-ÖØ-ÞŠŒŽŸ][a-z]|[£¥¯][a-zà-ÿ]{2}|[a-z]{2}[ŸŒ]"
 )
 _NAME_IT = 'name its encoding in the spec, as in `encoding "cp1251"`, or save it from that encoding as UTF-8'
 _DECODED_TWICE = re.compile("Ã[\xa1-\xbf]|â€[™œ“”]")
@@ -64,7 +64,7 @@ def decode(content: bytes, path: Path, stated: str | None = None) -> str:
         "E0403",
         f"this is not text in {stated or 'UTF-8, UTF-16 or Windows-1252'}",
         Span(str(path)),
-        "save it again as UTF-8",
+        'save it again as UTF-8, or name a table\'s code page in the spec, as in `encoding "cp850"`',
     )
 
 

@@ -61,10 +61,13 @@ def with_strata(
         ]
         headers = {at: label for at, label in headers.items() if at not in labels}
     if not named:
-        numeric = [header for at, header in enumerate(sheet.labels) if header and sheet.is_numeric(at)]
-        raise sheet.missing(
-            "`value`", span, f"name the observed values, as in `column {spelt(['NAME', *numeric][-1])}`."
+        numeric = [header for at, header in headers.items() if header and sheet.is_numeric(at)]
+        # To pick one of several would be to guess.
+        name = spelt(numeric[0]) if len(numeric) == 1 else "NAME"
+        advice = (
+            f"name the observed values, as in `column {name}`, or say `line list` if each row is one case."
         )
+        raise sheet.missing("`value`", span, advice)
     for each in named if len(named) > 1 else ():
         if not (each.outcome or each.strata):
             header = sheet.headers[each.column]

@@ -71,6 +71,8 @@ def chosen(sheet: Sheet, tests: Iterable[Test], dates: Callable[[int], DateReade
         if not rows:
             first, hint = absent[0] if absent else (comparisons([test])[0], "")
             message = f"no row of `{sheet.path.name}` is left after the test of `{first.column}`"
+            garbled = [each for each in sheet.warnings if each.code == "W0429"]
+            hint = f"{garbled[0].message}: {garbled[0].hint}" if garbled and absent else hint
             raise error("E0421", message, first.span, hint)
         for each, hint in absent:
             message = f"no row of `{sheet.path.name}` has {shown(str(each.value))} in `{each.column}`"

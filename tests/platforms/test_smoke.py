@@ -42,7 +42,7 @@ def test_simulate(run, spec, solver):
     assert float(out.splitlines()[1].split(",")[-1]) == pytest.approx(140)
 
 
-@pytest.mark.parametrize("method", ["laplace", "nuts"])
+@pytest.mark.parametrize("method", ["auto", "laplace"])
 def test_a_fit_finds_the_conjugate_posterior(run, spec, tmp_path, method):
     import arviz
 
