@@ -41,6 +41,16 @@ def use_scheduler(address: str | None) -> Iterator[None]:
         cluster.close()
 
 
+@contextlib.contextmanager
+def on_this_machine() -> Iterator[None]:
+    """For tasks that take less time to do than to send."""
+    token = _current.set(None)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
 def _connect(address: str) -> Any:
     hint = "give the address that `dask scheduler` printed, such as `tcp://HOST:8786`"
     # Dask would take a blank address as a request to start a cluster of its own.

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning, error
 from hbvdsl.inference.job import Job, Stages, silent
@@ -60,8 +61,11 @@ def run_fit(
         problem = Problem(model.runnable(windows), settings["objective"], smooth=smooth)
     job = Job(problem, checkpoint, stages, _scores(problem, guesses), began)
     checkpoint.write()
+    sampler = pkgutil.resolve_name(f"hbvdsl.inference.methods.{METHODS[settings['method']].entry}")
     try:
-        sample = pkgutil.resolve_name(f"hbvdsl.inference.methods.{METHODS[settings['method']].entry}")(job)
+        # BLAS's idle threads spin, and would take the cores from the model's runs.
+        with threadpool_limits(1, "blas"):
+            sample = sampler(job)
     except HbvError as failure:
         # The same inputs would meet the same fault, so there is nothing to resume.
         if failure.diagnostics[0].code.startswith("E08"):

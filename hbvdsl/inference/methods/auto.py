@@ -11,8 +11,10 @@ from hbvdsl.diagnostics import HbvError
 from hbvdsl.inference.cost import is_costly
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.methods import METHODS
+from hbvdsl.inference.methods.emulated import fit_emulated
+from hbvdsl.inference.methods.importance import fit_importance
 from hbvdsl.inference.methods.nuts.kernel import Kernel
-from hbvdsl.inference.methods.nuts.sampler import diverges, fit_nuts
+from hbvdsl.inference.methods.nuts.sampler import divergence_fault, fit_nuts
 from hbvdsl.inference.methods.smc.sampler import fit_smc
 from hbvdsl.inference.posterior.potential import ModelPotential
 from hbvdsl.inference.search.modes import Modes, find_modes
@@ -42,7 +44,9 @@ class _Attempts:
         while True:
             job = self._part(name, "nuts", draws=draws, **options)
             sample = fit_nuts(job, self._modes, self._kernel)
-            is_hopeless = diverges(sample) or sample.details["r_hat"].max() > _HOPELESS_R_HAT
+            is_hopeless = (
+                divergence_fault(sample.statistics) or sample.details["r_hat"].max() > _HOPELESS_R_HAT
+            )
             if not sample.faults or is_hopeless or draws >= _MOST_GROWTH * first:
                 return replace(sample, method="nuts")
             if not job.can_afford(f"draws{draws}", int(sample.statistics["n_steps"].sum())):
@@ -54,6 +58,16 @@ class _Attempts:
 
     def careful_nuts(self) -> Sample:
         return self._nuts("careful nuts", **_CAREFUL)
+
+    def _weighted(self, method: str, fit: Callable[[Job, Modes], Sample]) -> Sample:
+        draws = max(METHODS[method].options["draws"], self._wanted)
+        return replace(fit(self._part(method, method, draws=draws), self._modes), method=method)
+
+    def emulator(self) -> Sample:
+        return self._weighted("emulator", fit_emulated)
+
+    def importance(self) -> Sample:
+        return self._weighted("importance", fit_importance)
 
     def smc(self) -> Sample:
         particles = max(METHODS["smc"].options["particles"], self._wanted)
@@ -68,7 +82,10 @@ def _plan(job: Job, modes: Modes) -> tuple[str, list[tuple[str, Callable[[], Sam
     if len(modes.rivals) > 1:
         return f"The search found {len(modes.rivals)} peaks that matter.", [smc, nuts, careful]
     if is_costly(job.problem):
-        return "The search found one peak, and the model is costly to run.", [nuts, careful, smc]
+        first = ("An emulator, corrected by the model,", attempts.emulator)
+        if not job.problem.keeps_values:
+            first = ("Importance sampling around the peak", attempts.importance)
+        return "The search found one peak, and the model is costly to run.", [first, nuts, careful, smc]
     rest = [smc, careful] if job.problem.size <= _FEW_PARAMETERS else [careful, smc]
     return "The search found one peak, and the model is cheap to run.", [nuts, *rest]
 

@@ -14,14 +14,11 @@ from hbvdsl.inference.posterior.problem import Problem
 
 
 class Potential(Protocol):
-    """`inputs` are arrays that can change with no need to compile again."""
+    """Its `inputs` are arrays that can change with no need to compile again."""
 
     problem: Problem
     # The runs of the model that one call takes.
     runs: int
-
-    @property
-    def inputs(self) -> Any: ...
 
     def __call__(
         self, inputs: Any, scores: Float[Array, " fitted"]
@@ -36,10 +33,6 @@ class ModelPotential:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-
-    @property
-    def inputs(self) -> Any:
-        return self.problem.observed
 
     def with_values(self, observed: Any, scores: Any) -> tuple[Float[Array, ""], Any]:
         problem = copy.copy(self.problem)

@@ -39,9 +39,9 @@ class Mode:
         return float(-self.potential - np.linalg.slogdet(self.curvature)[1] / 2)
 
     def is_near(self, scores: Scores, potential: float) -> bool:
-        """Within about one standard deviation, and no better."""
+        """Nearer than a typical draw is, and no better."""
         gap = scores - self.scores
-        return bool(gap @ self.curvature @ gap < 1 and potential > self.potential - 0.01)
+        return bool(gap @ self.curvature @ gap < max(len(gap) / 2, 1) and potential > self.potential - 0.01)
 
 
 @dataclass
@@ -174,7 +174,8 @@ def find_modes(job: Job, *, thorough: bool = False, precision: float = 1e-3) -> 
     rivals = _rivals(job, found)
     details = {"starts": len(ends), "starts_at_the_best_peak": visits(found[0]), "peaks": len(rivals)}
     modes = Modes(found, rivals, prior_runs, details)
-    if len(rivals) == 1 < len(ends) and sum(end.potential < found[0].potential + 1 for end in ends) == 1:
+    as_high = sum(end.potential < found[0].potential + 1 for end in ends)
+    if len(rivals) == max(as_high, visits(found[0])) == 1 < len(ends):
         modes.cautions.append(
             "Only one start reached the best peak, so there may be a better one. Raise `--starts`."
         )

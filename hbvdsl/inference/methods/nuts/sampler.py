@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -42,32 +43,38 @@ def _warp_of(state: State) -> Warp:
     return Warp(*(state[name] for name in Warp._fields))
 
 
-def _learnt_geometry(state: State, curvature: Matrix, *, is_last: bool) -> State:
+def _learnt_geometry(state: State, curvature: Matrix, *, with_warp: bool) -> State:
     done = state["scores"].shape[1] - 1
 
     def since(first: int) -> tuple[Scores, Scores]:
         shape = (-1, len(curvature))
         return state["scores"][:, first:].reshape(shape), state["gradient"][:, first:].reshape(shape)
 
-    is_due = is_last or int(math.log(done + _BLOCK, _REFIT_GROWTH)) > int(math.log(done, _REFIT_GROWTH))
     # The warp keeps the early draws too, since each visit to a tail shows how the ridge runs there.
-    warp = learnt_warp(*since(_BLOCK // 2), curvature) if is_due else _warp_of(state)
+    warp = learnt_warp(*since(_BLOCK // 2), curvature) if with_warp else _warp_of(state)
     straight = warp.straightened(*since(max(1, (done + 1) // 3)))
     return warp._asdict() | {"scale": learnt_scale(*straight, root_of_inverse(curvature))}
 
 
 class Chains:
-    """Chains on a kernel's potential, kept in the job's checkpoint. Each of the `peaks` starts some."""
+    """Chains on a kernel's potential, kept in the job's checkpoint. Each of the `peaks` starts some.
 
-    def __init__(self, job: Job, kernel: Kernel, peaks: Sequence[Mode]) -> None:
+    The state of `earlier` chains, on much the same potential, gives these their warp and scale. Then their
+    warm-up settles only the step size.
+    """
+
+    def __init__(
+        self, job: Job, kernel: Kernel, inputs: Any, peaks: Sequence[Mode], earlier: State | None = None
+    ) -> None:
         self._job, self._kernel, saved = job, kernel, job.saved("chains")
         # A checkpoint from before centring holds plain scores, and centring about one peak would not suit another.
         is_centred = bool(saved.get("is_centred", False)) if saved else len(peaks) == 1
         self._centring = centring = Centring.at(peaks[0], kernel.spreads) if is_centred else None
         if centring:
             peaks = [replace(peaks[0], curvature=centring.curvature(peaks[0], kernel.spreads))]
-        self._target, self._curvature = Target(kernel.potential.inputs, centring), peaks[0].curvature
-        self.state = job.resumable("chains", lambda: self._first_state(peaks))
+        self._target, self._curvature = Target(inputs, centring), peaks[0].curvature
+        self.state = job.resumable("chains", lambda: self._first_state(peaks) | self._inherited(earlier))
+        self._learns_shape = earlier is None
 
     @property
     def done(self) -> int:
@@ -99,6 +106,12 @@ class Chains:
             "is_centred": np.array(self._centring is not None),
         }
 
+    def _inherited(self, earlier: State | None) -> State:
+        if earlier is None:
+            return {}
+        geometry = _learnt_geometry(earlier, self._curvature, with_warp=True)
+        return geometry | {"next_step_size": earlier["next_step_size"]}
+
     def _advance(self, last: int) -> State:
         job, state, done, warmup = self._job, self.state, self.done, self._job.settings["warmup"]
         is_warming, settling = done < warmup, int(warmup * (1 - _SETTLING))
@@ -127,8 +140,11 @@ class Chains:
         state = state | {name: np.concatenate([state[name], more], 1) for name, more in new.items()}
         if is_warming:
             done += length
-            if done <= settling:
-                state |= _learnt_geometry(state, self._curvature, is_last=done + _BLOCK > settling)
+            if done <= settling and self._learns_shape:
+                has_grown = int(math.log(done + _BLOCK, _REFIT_GROWTH)) > int(math.log(done, _REFIT_GROWTH))
+                state |= _learnt_geometry(
+                    state, self._curvature, with_warp=has_grown or done + _BLOCK > settling
+                )
             recent = (
                 state["step_size"][:, min(settling + 1, done) :]
                 if done == warmup
@@ -157,13 +173,21 @@ class Chains:
         return scores, {name: self.state[name][kept] for name in names} | {"lp": -potential}
 
 
-def diverges(sample: Sample) -> bool:
-    return bool(sample.statistics["diverging"].mean() > _MOST_DIVERGING)
+def _diverged(statistics: State) -> str:
+    return f"{statistics['diverging'].sum():,} of {statistics['diverging'].size:,} transitions diverged"
+
+
+def divergence_fault(statistics: State) -> list[str]:
+    fault = (
+        f"{_diverged(statistics)}, so part of the posterior may be missed. A step that the solver fails on counts "
+        "as one. Narrow the priors, or use `--method smc`, or `--method nuts --target-accept 0.95`."
+    )
+    return [fault] if statistics["diverging"].mean() > _MOST_DIVERGING else []
 
 
 def fit_nuts(job: Job, modes: Modes | None = None, kernel: Kernel | None = None) -> Sample:
     problem, modes = job.problem, modes or find_modes(job)
-    chains = Chains(job, kernel or Kernel(ModelPotential(problem)), modes.rivals)
+    chains = Chains(job, kernel or Kernel(ModelPotential(problem)), problem.observed, modes.rivals)
     scores, statistics = chains.draw(job.settings["draws"])
     divergences, count = int(statistics["diverging"].sum()), statistics["diverging"].size
     details = (
@@ -183,13 +207,10 @@ def fit_nuts(job: Job, modes: Modes | None = None, kernel: Kernel | None = None)
     sample = Sample(
         scores, None, modes.prior_runs, statistics, details, mixing_faults(problem, details, advice)
     )
-    if divergences:
-        (sample.faults if diverges(sample) else sample.cautions).append(
-            f"{divergences:,} of {count:,} transitions diverged, so part of the posterior may be missed. A step "
-            "that the solver fails on counts as one."
-            + " Raise `--target-accept` to 0.95, narrow the priors, or use `--method smc`."
-            * diverges(sample)
-        )
+    if fault := divergence_fault(statistics):
+        sample.faults += fault
+    elif divergences:
+        sample.cautions.append(f"{_diverged(statistics)}, so a narrow tail may have too few draws.")
     if details["at_most_depth"] > 0.1 * count:
         sample.cautions.append("Many transitions were cut short, which is slow but not wrong.")
     if len(modes.rivals) > len(scores):

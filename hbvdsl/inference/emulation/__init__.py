@@ -1,0 +1,1 @@
+"""A Gaussian process that stands in for a costly model. It only ever proposes draws."""
