@@ -9,10 +9,12 @@ import numpy as np
 from hbvdsl.diagnostics import Diagnostic
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes
-from hbvdsl.ir.expr import Expr, Level, names_in
-from hbvdsl.ir.jumps import undeclared_jumps
+from hbvdsl.ir.calculus import derivative
+from hbvdsl.ir.expr import Expr, Level, names_in, walk
+from hbvdsl.ir.jumps import declare_jumps, emptiness_tested, extent_of, gap_of, line_of, tie_of
 from hbvdsl.ir.operations import interpret
 from hbvdsl.ir.program import Leg, Program
+from hbvdsl.ir.reading import measures_in
 
 _ROUNDING = 1e-9
 
@@ -24,11 +26,13 @@ def check(program: Program) -> Iterator[Diagnostic]:
         known |= {build.param(name): float(interpret(value, known)) for name, value in settings.items()}
     for flow in program.flows.values():
         for leg in flow.legs:
-            yield from _check_leg(flow.name, leg, program.engine.name == "ode")
+            yield from _check_leg(flow.name, leg)
             if _traps_newborns(program, leg):
                 message = f"`{flow.name}` flows into the first bin of an axis that ages in steps"
                 hint = "they stay there half a step on average: add them with `event ... every`, at each step"
                 yield Diagnostic("W0510", message, leg.span, hint)
+    if program.engine.name == "ode":
+        yield from _check_conditions(program, known)
     for event in program.events.values():
         yield from _check_fractions(event.name, event.moves, known)
     for compartment in program.compartments.values():
@@ -56,7 +60,7 @@ def _is_multiplied_by(expr: Expr, factor: Expr) -> bool:
     return False
 
 
-def _check_leg(name: str, leg: Leg, is_ode: bool) -> Iterator[Diagnostic]:
+def _check_leg(name: str, leg: Leg) -> Iterator[Diagnostic]:
     source = leg.source
     if leg.size.op == "const":
         sizes = leg.size.value
@@ -76,9 +80,56 @@ def _check_leg(name: str, leg: Leg, is_ode: bool) -> Iterator[Diagnostic]:
     ):
         message = f"the total of `{name}` ignores its source `{source.name}`, which it can drain below zero"
         yield Diagnostic("W0507", message, leg.span, "for a rate per person, write `at`")
-    if is_ode and undeclared_jumps(leg.size):
-        message = f"`{name}` jumps at times that are not known beforehand, so gradients leave out the jump"
-        yield Diagnostic("W0508", message, leg.span, "smooth it with `logistic`, or fit with `smc-abc`")
+
+
+def _check_conditions(program: Program, known: Mapping[Expr, float]) -> Iterator[Diagnostic]:
+    """Conditions that do not mean in continuous time what they would in steps."""
+    first, last = extent_of(program)
+    flowing = [(flow.name, leg.size, leg.span) for flow in program.flows.values() for leg in flow.legs]
+    for name, size, span in flowing:
+        if any(expr.op == "floor" and expr.level == Level.STATE for expr in walk([size])):
+            message = f"`{name}` rounds a number of people, so gradients leave out its jumps"
+            yield Diagnostic("W0508", message, span, "people are not whole numbers here: drop the rounding")
+        if program.equilibrium and any(_starts_with_the_run(e, program, known) for e in walk([size])):
+            message = f"`{name}` switches at the start, and is already switched while the start settles"
+            hint = "to switch once it has settled, write `time >` for `time >=`, or `time <=` for `time <`"
+            yield Diagnostic("W0604", message, span, hint)
+    flowing += [
+        (output.name, measure.args[0], output.span)
+        for output in program.outputs.values()
+        for measure in measures_in(output.undiscounted)
+        if measure.value.kind == "integral"
+    ]
+    for name, size, span in flowing:
+        if any(map(_holds_for_instants, walk([declare_jumps(size, last - first)]))):
+            message = f"an equality in `{name}` holds only for instants, in which nothing flows or adds up"
+            yield Diagnostic(
+                "W0603", message, span, "give a period, as in `5 <= time < 6`, or use an `event`"
+            )
+
+
+def _holds_for_instants(expr: Expr) -> bool:
+    if expr.op != "eq" or expr.level < Level.TIME or emptiness_tested(expr) is not None:
+        return False
+    nodes = walk([expr])
+    # These can be level for a while.
+    if any(each.op in ("min", "max", "select") and each.level >= Level.TIME for each in nodes):
+        return False
+    moving = {each: build.ONE for each in nodes if each.op in ("time", "state")}
+    return any(not derivative(gap_of(expr.op, expr.args), {leaf: build.ONE}).equals(0) for leaf in moving)
+
+
+def _starts_with_the_run(expr: Expr, program: Program, known: Mapping[Expr, float]) -> bool:
+    """Whether a condition says at the start what it says after it, and not what it said before."""
+    if expr.op not in ("lt", "le") or expr.level != Level.TIME:
+        return False
+    if (line := line_of(gap := gap_of(expr.op, expr.args), Level.PARAM)) is None:
+        return False
+    slope = interpret(build.widen(line[0], gap.axes), known)
+    at_start = np.abs(interpret(gap, {**known, build.TIME: program.clock.start})) <= tie_of(program) * np.abs(
+        slope
+    )
+    return bool((at_start & ((slope > 0) if expr.op == "le" else (slope < 0))).any())
 
 
 def _check_fractions(name: str, moves: tuple[Leg, ...], known: Mapping[Expr, float]) -> Iterator[Diagnostic]:

@@ -10,14 +10,12 @@ import numpy as np
 
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, Level, names_in, walk
-from hbvdsl.ir.jumps import declare_jumps, jump_times
+from hbvdsl.ir.jumps import declare_jumps, jump_times, moving_jumps, tie_of
 from hbvdsl.ir.program import Event, Leg, Program
 
 Interval = tuple[float, float]
 
 _ANYTHING = (-math.inf, math.inf)
-# The solver takes times closer than this to be the same.
-_INSTANT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class _Past:
     """Simplifies expressions, given the least and the most that time and each parameter can be."""
 
     def __init__(self, start: float, until: float, ranges: Mapping[str, Interval]) -> None:
-        self._until = until - _INSTANT
+        self._until = until
         self._bounds = {build.param(name): bounds for name, bounds in ranges.items()}
         self._bounds[build.TIME] = (start, self._until)
 
@@ -88,7 +86,7 @@ def _extremes(expr: Expr, args: list[Interval]) -> list[float]:
 def history_of(program: Program, until: float, ranges: Mapping[str, Interval]) -> History:
     """It holds for any parameter values within `ranges`."""
     settling = program.equilibrium.within if program.equilibrium else 0
-    past = _Past(program.clock.start - settling, until, ranges)
+    past = _Past(program.clock.start - settling, until - tie_of(program), ranges)
 
     def simplified(legs: Iterable[Leg]) -> tuple[Leg, ...]:
         return tuple(replace(leg, size=past.simplified(leg.size)) for leg in legs)
@@ -154,8 +152,8 @@ def _event_signature(event: Event) -> Hashable:
 def turning_points(program: Program, until: float, ranges: Mapping[str, Interval]) -> set[float]:
     """The earliest time of each event and jump before `until`. These are where runs may start to differ."""
     start = program.clock.start
-    sizes = [declare_jumps(leg.size) for flow in program.flows.values() for leg in flow.legs]
-    fixed, moving = jump_times(sizes, start, until)
+    sizes = [declare_jumps(leg.size, until - start) for flow in program.flows.values() for leg in flow.legs]
+    fixed, moving = jump_times(sizes, start, until), moving_jumps(sizes)
     moving += [time for event in program.events.values() for time in event.times]
     past = _Past(start, until, ranges)
     return {

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hbvdsl.compiler.algebra import product, regrouped, terms_of
+from hbvdsl.compiler.growth import cancelled, regrowing
 from hbvdsl.ir import build
-from hbvdsl.ir.expr import Expr, Level, walk
-from hbvdsl.ir.jumps import declare_jumps
+from hbvdsl.ir.axes import Axis
+from hbvdsl.ir.expr import Expr, Level, names_in, walk
+from hbvdsl.ir.jumps import declare_jumps, extent_of, tie_of, with_ties
 from hbvdsl.ir.program import Ageing, Flow, Leg, Program
 
 Updates = Mapping[Expr, Expr]
@@ -39,6 +41,13 @@ class System:
     readings: Mapping[Expr, Expr]
     # The parts of the slopes, for saying which flow is to blame for a failure.
     flows: tuple[Flow, ...]
+    # The whole run's length, and how close two times must be to count as one. Neither depends on what is read.
+    span: float
+    tie: float
+    ageing_axis: Axis | None
+    # The states that matter however small they are, and those whose start a parameter sets.
+    regrowing: frozenset[Expr]
+    seeded: frozenset[Expr]
 
 
 def changes(legs: Iterable[Leg]) -> dict[Expr, Expr]:
@@ -69,11 +78,11 @@ def ageing_rate(ageing: Ageing) -> float:
 
 def _actions(program: Program, start: float, end: float) -> list[Action]:
     actions = []
-    ageing, origin = program.ageing, program.clock.start
+    ageing, origin, tie = program.ageing, program.clock.start, tie_of(program)
 
     def every(period: float, last: float) -> tuple[Expr, ...]:
         """The start itself is among these times only if the run began earlier, to settle."""
-        counts = range(int(np.floor((start - origin) / period)), int((last - origin) / period + 1e-9) + 1)
+        counts = range(int(np.floor((start - origin) / period)), int((last + tie - origin) / period) + 1)
         return tuple(build.const(origin + n * period) for n in counts if n or start < origin)
 
     if ageing and ageing.exact:
@@ -91,7 +100,7 @@ def _actions(program: Program, start: float, end: float) -> list[Action]:
     timely = [
         replace(
             action,
-            times=tuple(t for t in action.times if t.op != "const" or start - 1e-9 <= t.value <= end + 1e-9),
+            times=tuple(t for t in action.times if t.op != "const" or start - tie <= t.value <= end + tie),
         )
         for action in sorted(actions, key=lambda action: not action.settles)
     ]
@@ -127,6 +136,14 @@ def system_for(
     def lean(expr: Expr) -> Expr:
         return build.substitute(expr, empty) if empty else expr
 
+    (first, last), tie = extent_of(program), tie_of(program)
+
+    def flowing(expr: Expr) -> Expr:
+        return declare_jumps(cancelled(lean(expr)), last - first)
+
+    def instant(expr: Expr) -> Expr:
+        return with_ties(lean(expr), tie)
+
     states = [c.state for c in program.compartments.values() if c.state not in empty]
     slopes = dict.fromkeys(states, build.ZERO) | changes(legs)
     ageing = program.ageing
@@ -135,19 +152,20 @@ def system_for(
             slopes[state] = build.add(
                 slopes[state], build.mul(build.const(ageing_rate(ageing)), aged(state, ageing))
             )
-    slopes = {
-        state: build.widen(regrouped(declare_jumps(lean(slopes[state]))), state.axes) for state in states
-    }
+    slopes = {state: build.widen(regrouped(flowing(slopes[state])), state.axes) for state in states}
 
     totals: dict[Expr, Expr] = {}
     tallies: dict[str, dict[Expr, Expr]] = {}
-    readings = {m: _reading(m, lean(m.args[0]), totals, tallies, happening) for m in measures}
+    readings = {}
+    for m in measures:
+        prepared = flowing if m.value.kind in ("integral", "flux") else instant
+        readings[m] = _reading(m, prepared(m.args[0]), totals, tallies, happening)
     actions = [
         replace(
             a,
             steps=(
                 {} if a.settles else tallies.get(a.name, {}),
-                *({s: lean(v) for s, v in step.items() if s not in empty} for step in a.steps),
+                *({s: instant(v) for s, v in step.items() if s not in empty} for step in a.steps),
             ),
         )
         for a in actions
@@ -169,23 +187,28 @@ def system_for(
     return System(
         slopes,
         totals,
-        tuple(_exit_rate(program, state, lean) for state in slopes),
+        tuple(_exit_rate(program, state, flowing) for state in slopes),
         tuple(action for action in actions if action.steps),
         readings,
         tuple(program.flows.values()),
+        last - first,
+        tie,
+        ageing.axis if ageing else None,
+        regrowing(legs),
+        frozenset(c.state for c in program.compartments.values() if names_in([c.initial], "param")),
     )
 
 
-def _exit_rate(program: Program, state: Expr, lean: Callable[[Expr], Expr]) -> Expr:
+def _exit_rate(program: Program, state: Expr, flowing: Callable[[Expr], Expr]) -> Expr:
     legs = [leg for flow in program.flows.values() for leg in flow.legs]
     rates = [
-        lean(leg.size) for leg in legs if leg.source and leg.source.state is state and leg.kind == "rate"
+        flowing(leg.size) for leg in legs if leg.source and leg.source.state is state and leg.kind == "rate"
     ]
     ageing = program.ageing
     if ageing and not ageing.exact and ageing.axis in state.axes:
         # Ageing counts twice: its eigenvalues reach twice as far as its rate.
         rates.append(build.const(2 * ageing_rate(ageing)))
-    return regrouped(declare_jumps(build.add(*(rate for rate in rates if rate.level < Level.STATE))))
+    return regrouped(build.add(*(rate for rate in rates if rate.level < Level.STATE)))
 
 
 def _reading(
@@ -213,7 +236,7 @@ def _reading(
         tallies.setdefault(measure.value.event, {})[total] = build.add(total, integrand)
         return total
     # A steady rate times person-time needs no total of its own, and person-time serves many measures.
-    terms = terms_of(declare_jumps(integrand), Level.PARAM)
+    terms = terms_of(integrand, Level.PARAM)
     own = {
         factors: weight for factors, weight in terms.items() if len(factors) != 1 or factors[0].op != "state"
     }

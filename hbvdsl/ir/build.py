@@ -212,11 +212,19 @@ def rewrite(
     descend: Callable[[Expr], bool] = lambda _: True,
 ) -> Expr:
     """Rewrites from the leaves up. `rule` sees a node with its new arguments, and gives None to keep it."""
-    new: dict[Expr, Expr] = {}
-    for old in walk([root], descend):
+    return rewrite_all([root], rule, descend)[0]
+
+
+def rewrite_all(
+    roots: Iterable[Expr],
+    rule: Callable[[Expr, tuple[Expr, ...]], Expr | None],
+    descend: Callable[[Expr], bool],
+) -> list[Expr]:
+    roots, new = list(roots), dict[Expr, Expr]()
+    for old in walk(roots, descend):
         args = tuple(new[arg] for arg in old.args) if descend(old) else old.args
         new[old] = rule(old, args) or rebuild(old, args)
-    return new[root]
+    return [new[root] for root in roots]
 
 
 def substitute(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:

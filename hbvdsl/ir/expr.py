@@ -9,6 +9,7 @@ Make them with `hbvdsl.ir.build`, which folds constants.
 | param, state, column | | name | a parameter; people in a compartment; a cell of a data row |
 | time | | | the current time |
 | piece | | | a time strictly between the nearest jumps on either side; jumping functions read this |
+| mode | | name | which side of a switch in time is in force: see `compiler.switches` |
 | input | | any | something that an engine supplies, such as a person's attribute |
 | add, mul, div, pow, min, max, lt, le, eq | a, b | | 0/0 is 0, and conditions are 0 or 1 |
 | exp, log, sqrt, abs, floor, sin, cos, tanh | a | | |
@@ -56,6 +57,7 @@ _OWN_LEVEL = {
     "column": Level.PARAM,
     "piece": Level.PIECE,
     "time": Level.TIME,
+    "mode": Level.TIME,
     "state": Level.STATE,
     "input": Level.STATE,
     "measure": Level.WINDOW,

@@ -1,31 +1,48 @@
-"""Finds the times at which expressions jump, so that a solver can stop at each."""
+"""Jumps and kinks in time: those whose times the spec fixes, and what a condition says at an instant."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Float
 
 from hbvdsl.ir import build
-from hbvdsl.ir.build import ONE, PIECE, TIME, ZERO
-from hbvdsl.ir.expr import ELEMENTWISE, Expr, Level, names_in, walk
-from hbvdsl.ir.operations import apply
+from hbvdsl.ir.build import ONE, PIECE, TIME, ZERO, operate
+from hbvdsl.ir.calculus import derivative
+from hbvdsl.ir.expr import Expr, Level, walk
+from hbvdsl.ir.program import Program
 
-_JUMPING = ("lt", "le", "eq", "floor", "lookup")
-_SEARCH_POINTS = 200_001
-
-
-def _switch(expr: Expr) -> Expr:
-    """The quantity whose crossing of some level makes `expr` jump."""
-    return build.sub(*expr.args) if len(expr.args) == 2 else expr.args[0]
+JUMPS = ("lt", "le", "eq", "floor", "lookup")
+KINKS = ("min", "max", "abs")
+_MOST_STOPS = 200_000
 
 
-def _line(expr: Expr) -> tuple[Expr, Expr] | None:
-    """(slope, intercept), if `expr` is a straight line in time."""
+def extent_of(program: Program) -> tuple[float, float]:
+    """The first and last times of a whole run, with any settling."""
+    settling = program.equilibrium.within if program.equilibrium else 0.0
+    return program.clock.start - settling, program.clock.end
+
+
+def tie_of(program: Program) -> float:
+    """Times this close are one instant: `every 1 month` and `4 months` need not round alike."""
+    first, last = extent_of(program)
+    return max(1e-9 * min(1.0, last - first), 1e-12 * max(abs(first), abs(last)))
+
+
+def gap_of(op: str, args: tuple[Expr, ...]) -> Expr:
+    """The quantity whose crossing of some level makes an operation jump or bend."""
+    return build.sub(args[1], args[0]) if len(args) == 2 else args[0]
+
+
+def reads_time(expr: Expr) -> bool:
+    return TIME in walk([expr], lambda each: each.level >= Level.TIME)
+
+
+def line_of(expr: Expr, steady: Level) -> tuple[Expr, Expr] | None:
+    """(slope, intercept), if `expr` is a straight line in time with coefficients no more changeable than `steady`."""
     lines: dict[Expr, tuple[Expr, Expr]] = {}
-    for each in walk([expr], lambda e: e.level > Level.PARAM):
-        if each.level <= Level.PARAM:
+    for each in walk([expr], lambda e: e.level > steady):
+        if each.level <= steady:
             lines[each] = (ZERO, each)
         elif each in (TIME, PIECE):
             lines[each] = (ONE, ZERO)
@@ -36,7 +53,7 @@ def _line(expr: Expr) -> tuple[Expr, Expr] | None:
             if each.op == "add":
                 lines[each] = (build.add(a, c), build.add(b, d))
             elif c.equals(0):
-                lines[each] = (build.operate(each.op, a, d), build.operate(each.op, b, d))
+                lines[each] = (operate(each.op, a, d), operate(each.op, b, d))
             elif a.equals(0) and each.op == "mul":
                 lines[each] = (build.mul(b, c), build.mul(b, d))
             else:
@@ -44,95 +61,97 @@ def _line(expr: Expr) -> tuple[Expr, Expr] | None:
     return lines[expr]
 
 
-def _is_predictable(expr: Expr) -> bool:
-    if expr.level >= Level.STATE:
-        return False
-    if not names_in([expr], "param"):
-        return all(e.op in ELEMENTWISE or e.op == "lookup" for e in walk([expr]) if e.args)
-    return expr.op != "floor" and _line(_switch(expr)) is not None
+def sides_of(op: str, args: tuple[Expr, ...]) -> tuple[tuple[Expr, Expr], Expr, Expr]:
+    """A kink as a choice: the pair (a, b), its value where a < b, and its value elsewhere."""
+    a, b = args if len(args) == 2 else (args[0], ZERO)
+    return (a, b), *{"min": (a, b), "max": (b, a), "abs": (build.neg(a), a)}[op]
 
 
-def undeclared_jumps(expr: Expr) -> bool:
-    """Whether a jump's time depends on the state, or on parameters in a way that cannot be solved for."""
+def declare_jumps(expr: Expr, span: float) -> Expr:
+    """Makes each jump or kink at a fixed time read the middle of its piece, so that no step sees both sides.
 
-    def is_guard(e: Expr) -> bool:
-        return e.level == Level.STATE and any(arg.equals(0) for arg in e.args) and len(e.args) == 2
-
-    jumping = [e for e in walk([expr]) if e.op in _JUMPING and e.level >= Level.TIME]
-    return any(not _is_predictable(e) and not is_guard(e) and _moves(e) for e in jumping)
-
-
-def _moves(expr: Expr) -> bool:
-    """False for a function of things that are themselves constant between declared jumps."""
-    return any(arg.level >= Level.TIME for arg in (declare_jumps(a) for a in expr.args))
-
-
-def declare_jumps(expr: Expr) -> Expr:
-    """Makes each predictable jump read the time in the middle of its piece, so that no step sees both sides."""
+    The solver locates the others as it goes. `span` is the length of the run.
+    """
 
     def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
-        if old.op in _JUMPING and old.level == Level.TIME and _is_predictable(old):
-            return build.substitute(old, {TIME: PIECE})
-        return None
+        if old.op not in (*JUMPS, *KINKS) or old.op == "eq" or old.level != Level.TIME:
+            return None
+        line = line_of(gap_of(old.op, args), Level.CONST)
+        if line is None or (old.op == "floor" and np.abs(line[0].value).sum() * span > _MOST_STOPS):
+            return None
+        if old.op in JUMPS:
+            return build.substitute(build.rebuild(old, args), {TIME: PIECE})
+        pair, below, above = sides_of(old.op, args)
+        return operate("select", build.substitute(operate("lt", *pair), {TIME: PIECE}), below, above)
 
     return build.rewrite(expr, rule, lambda e: e.level >= Level.TIME)
 
 
-def jump_times(exprs: Iterable[Expr], start: float, end: float) -> tuple[list[float], list[Expr]]:
-    """The fixed times at which declared jumps happen, and expressions for those that depend on parameters."""
-    fixed: set[float] = set()
-    moving: dict[Expr, None] = {}
+def jump_times(exprs: Iterable[Expr], start: float, end: float) -> list[float]:
+    """The times between `start` and `end` at which declared jumps happen."""
+    times: set[float] = set()
     for expr in walk(exprs):
-        if expr.op not in _JUMPING or expr.level != Level.PIECE:
+        if expr.op not in JUMPS or expr.level != Level.PIECE:
             continue
-        line = _line(_switch(expr)) if expr.op != "floor" else None
-        if line:
-            slope, intercept = line
-            for level in expr.value.knots if expr.op == "lookup" else [0.0]:
-                time = build.div(build.sub(build.const(level), intercept), slope)
-                if time.op == "const":
-                    fixed.update(time.value.ravel().tolist())
-                else:
-                    moving[time] = None
-        elif not names_in([expr], "param"):
-            fixed.update(_search(expr, start, end))
-    return sorted({round(time, 9) for time in fixed if start < time < end}), list(moving)
+        if line := line_of(gap_of(expr.op, expr.args), Level.CONST):
+            slopes, intercepts = (build.widen(each, expr.args[0].axes + expr.args[-1].axes) for each in line)
+            for slope, intercept in set(zip(slopes.value.flat, intercepts.value.flat, strict=True)):
+                if slope and np.isfinite(slope + intercept):
+                    ends = sorted(intercept + slope * time for time in (start, end))
+                    times.update(((_levels(expr, *ends) - intercept) / slope).tolist())
+    return sorted(time for time in times if start < time < end)
 
 
-def _search(expr: Expr, start: float, end: float) -> list[float]:
-    """Scans a fine grid for changes, and bisects each."""
-    nodes = walk([expr])
+def _levels(jump: Expr, low: float, high: float) -> np.ndarray:
+    if jump.op == "floor":
+        return np.arange(np.floor(low), high + 1)
+    return jump.value.knots if jump.op == "lookup" else np.zeros(1)
 
-    def values_at(times: Float[np.ndarray, " time"]) -> Float[np.ndarray, "time cell"]:
-        # Time runs along an extra first dimension, with every value laid out over all of the axes.
-        values: dict[Expr, np.ndarray] = {}
-        axes = sorted({axis for each in nodes for axis in each.axes}, key=lambda a: (a.size, a.name))
-        for each in nodes:
-            shape = [-1, *(axis.size if axis in each.axes else 1 for axis in axes)]
-            inputs = [values[arg] for arg in each.args]
-            if each.op == "lookup":
-                step = np.searchsorted(each.value.knots, inputs[0].ravel(), side="right")
-                values[each] = (
-                    step.reshape(-1, *[1] * len(axes))
-                    if each is expr
-                    else each.value.values[step].reshape(shape)
-                )
-            elif each.args:
-                values[each] = apply(Expr(each.op, tuple(ZERO for _ in inputs), (), None, each.level), inputs)
-            else:
-                values[each] = (times if each is PIECE else each.value).reshape(shape)
-        return values[expr].reshape(len(times), -1)
 
-    cells = int(np.prod([axis.size for axis in expr.axes])) if expr.op != "lookup" else 1
-    grid = np.linspace(start, end, max(10_001, _SEARCH_POINTS // cells))
-    with np.errstate(all="ignore"):
-        changed = np.flatnonzero((np.diff(values_at(grid), axis=0) != 0).any(1))
-        if not changed.size:
-            return []
-        low, high = grid[changed], grid[changed + 1]
-        before = values_at(low)
-        for _ in range(50):
-            middle = (low + high) / 2
-            same = (values_at(middle) == before).all(1)
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return high.tolist()
+def moving_jumps(exprs: Iterable[Expr]) -> list[Expr]:
+    """The times of the jumps and kinks that parameters move, where they can be solved for."""
+    times = []
+    for expr in walk(exprs):
+        is_single = expr.op in (*JUMPS, *KINKS) and expr.op != "floor" and expr.level == Level.TIME
+        if is_single and (line := line_of(gap_of(expr.op, expr.args), Level.PARAM)):
+            times += [build.div(build.sub(build.const(x), line[1]), line[0]) for x in _levels(expr, 0, 0)]
+    return times
+
+
+def with_ties(expr: Expr, tie: float) -> Expr:
+    """For use at an instant, such as an event's: a condition takes times within `tie` of each other as equal."""
+
+    def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
+        if old.op not in JUMPS or old.level != Level.TIME:
+            return None
+        gap = gap_of(old.op, args)
+        speed = operate("abs", derivative(gap, {TIME: ONE}))
+        if speed.equals(0):
+            return None
+        slack = operate(
+            "select", operate("lt", speed, build.const(np.inf)), build.mul(build.const(tie), speed), ZERO
+        )
+        if old.op == "eq":
+            return operate("le", operate("abs", gap), slack)
+        shifted = build.add(args[-1], build.neg(slack) if old.op == "lt" else slack)
+        return build.rebuild(old, (*args[:-1], shifted))
+
+    return build.rewrite(expr, rule, lambda e: e.level >= Level.TIME)
+
+
+def is_never_negative(expr: Expr) -> bool:
+    """Whether it is made of people and other sizes in a way that keeps their sign."""
+    signless = ("lt", "le", "eq", "abs", "exp", "sqrt")
+    keeping = ("state", "add", "mul", "div", "sum", "pick", "rename", "regroup", "shift", "min", "max")
+    return all(
+        each.op in (*signless, *keeping) or (each.op == "const" and (each.value >= 0).all())
+        for each in walk([expr], lambda e: e.op not in signless)
+    )
+
+
+def emptiness_tested(expr: Expr) -> Expr | None:
+    """What is tested, if `expr` asks whether some people number 0."""
+    if expr.op != "eq" or expr.level != Level.STATE:
+        return None
+    pairs = (expr.args, expr.args[::-1])
+    return next((a for a, b in pairs if b.equals(0) and is_never_negative(a)), None)

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any, Self
 from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from hbvdsl.analysis.program import Programs
 from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning, error, suggest
-from hbvdsl.engines.ode.failure import STIFF
+from hbvdsl.engines.ode.failure import STIFF, is_plainly_stiff
 from hbvdsl.engines.ode.run import Accuracy
 from hbvdsl.execution.batches import Progress
 from hbvdsl.ir.program import Program
@@ -76,7 +77,7 @@ class Model(eqx.Module):
 
     def predict(self, params: Mapping[str, Any] | None = None) -> Float[Array, " observation"]:
         """The model's value for each row of data. It is NaN if the run fails."""
-        return self.evaluator([row.window for row in self.program.observations])(self.theta(params)).values
+        return self._values([row.window for row in self.program.observations], params)
 
     def read(
         self, name: str, times: Sequence[float], params: Mapping[str, Any] | None = None
@@ -84,7 +85,19 @@ class Model(eqx.Module):
         """An output, compartment or group at each time, counted from the start. It is NaN if the run fails."""
         output, start = simulation.quantity(self.program, name), self.program.clock.start
         windows = [Window(output, start, time) for time in simulation.checked_times(self.program, times)]
-        return self.evaluator(windows)(self.theta(params)).values
+        return self._values(windows, params)
+
+    def _values(self, windows: Sequence[Window], params: Mapping[str, Any] | None) -> Float[Array, " window"]:
+        accuracy, theta = replace(self.accuracy, controls_gradient=True), self.theta(params)
+        evaluator = self.evaluator(windows, accuracy)
+        if not evaluator.can_turn_implicit:
+            return evaluator(theta).values
+        # Inside `jit` or `grad` a failure comes too late to choose again, so the spec's own rates decide.
+        if not is_plainly_stiff(self.program, self.fixed, accuracy.max_steps):
+            reading = evaluator(theta)
+            if isinstance(reading.values, jax.core.Tracer) or not evaluator.is_too_stiff(theta, reading):
+                return reading.values
+        return self.evaluator(windows, replace(accuracy, solver="implicit"))(theta).values
 
     def simulate(
         self,

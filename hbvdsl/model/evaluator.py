@@ -116,6 +116,12 @@ class Evaluator:
             values, [failed[i] for i in again.failed], {failed[i]: why for i, why in again.failures.items()}
         )
 
+    def is_too_stiff(self, theta: Theta, reading: Reading) -> bool:
+        return (
+            bool(reading.status)
+            and self.engine.explain(in_scenario(self.program, theta), reading).code == STIFF
+        )
+
     @property
     def can_turn_implicit(self) -> bool:
         is_explicit = self.program.engine.name == "ode" and self.accuracy.solver != "implicit"

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from hbvdsl.engines.ode.field import Scalar, Steady
-from hbvdsl.engines.ode.layout import Arrays
+from hbvdsl.engines.ode.field import Frame, Steady
+from hbvdsl.engines.ode.layout import Arrays, added
 from hbvdsl.engines.ode.stepper import Problem, Stepper
+from hbvdsl.engines.ode.switching import Regime, Scalar
 from hbvdsl.engines.ode.timeline import NOTHING, Stops
 
 # Memory is cleared on every run, so the tape is kept small. States that fall off it are solved for again.
@@ -51,10 +52,6 @@ def _rows(series: Arrays, index: Int[Array, ""]) -> Arrays:
     return [jax.lax.dynamic_index_in_dim(each, index % len(each), keepdims=False) for each in series]
 
 
-def _add(a: Any, b: Any) -> Any:
-    return jax.tree.map(jnp.add, a, b)
-
-
 def _zeros(like: Any) -> Any:
     return jax.tree.map(jnp.zeros_like, like)
 
@@ -82,26 +79,36 @@ def backward(
 
             _, pull_back = jax.vjp(act, steady, stop.end, _rows(record.arrivals, index), field.zero_totals())
             more, time_cotangent, *before = pull_back(state_cotangent)
-            return _add(steady_cotangent, more), time_cotangent, tuple(before)
+            return added(steady_cotangent, more), time_cotangent, tuple(before)
 
         steady_cotangent, time_cotangent, (y_cotangent, total_cotangent) = jax.lax.cond(
             stop.action == NOTHING,
             lambda a, b: (a, jnp.zeros(()), b),
             action_vjp,
             steady_cotangent,
-            _add(state_cotangent, seeds),
+            added(state_cotangent, seeds),
         )
-        active, pieces_vjp, passive = jax.vjp(
-            lambda v: field.pieces(v, stop.piece), steady.values, has_aux=True
+        active, pieces_vjp, (_, _, passive) = jax.vjp(
+            lambda values: ((frame := field.frame(values, stop.piece)).active, frame),
+            steady.values,
+            has_aux=True,
         )
         given = [steady.values, active, (stop.start, stop.end)]
 
-        def problem_at(n: Int[Array, ""], given: Any) -> Problem:
+        def setting(n: Int[Array, ""], given: Any) -> tuple[Frame, Scalar, Scalar]:
+            """A step's frame, time and length."""
             values, active, ends = given
             start, end = ends if stops_move else (stop.start, stop.end)
             before, after = jnp.where(n == first, 0.0, record.tape.done[n - 1]), record.tape.done[n]
-            slopes = functools.partial(field.slopes, values, active, passive)
-            return Problem(slopes, start + before * (end - start), (after - before) * (end - start))
+            return (
+                Frame(values, active, passive),
+                start + before * (end - start),
+                (after - before) * (end - start),
+            )
+
+        def problem_at(n: Int[Array, ""], regime: Regime, given: Any) -> Problem:
+            frame, time, h = setting(n, given)
+            return Problem(functools.partial(field.slopes, frame, regime), time, h)
 
         def redo_step(n: Array, carry: Any) -> Any:
             y, ring, scratch = carry
@@ -109,8 +116,10 @@ def backward(
                 jnp.where(n == first, start, value)
                 for start, value in zip(_rows(record.departures, index - 1), y, strict=True)
             ]
-            step, scratch = stepper.step(problem_at(n, given), y, scratch)
-            return step.y, _in_ring(ring, n, y), scratch
+            frame, time, h = setting(n, given)
+            regime = field.regime(frame, time, y)
+            step, scratch = stepper.step(problem_at(n, regime, given), y, scratch)
+            return field.landed(frame, regime, time + h, step.y), _in_ring(ring, n, y), scratch
 
         def reverse_step(i: Array, carry: Any) -> Any:
             y_cotangent, sums, (ring, held_from, scratch) = carry
@@ -120,15 +129,22 @@ def backward(
                 first, jnp.where(is_lost, n + 1, first), redo_step, (y_cotangent, ring, scratch)
             )
             held_from = jnp.where(is_lost, jnp.maximum(first, n + 1 - slots), held_from)
+            y = _rows(ring, n)
+            regime = field.regime(*setting(n, given)[:2], y)
             y_cotangent, sums, scratch = stepper.step_vjp(
-                functools.partial(problem_at, n),
+                functools.partial(problem_at, n, regime),
                 given,
-                _rows(ring, n),
+                y,
                 y_cotangent,
                 total_cotangent,
                 sums,
                 scratch,
             )
+            if field.has_jumps:
+                _, pull_back = jax.vjp(
+                    lambda y, given: field.saltation(regime, *setting(n, given), y), y, given
+                )
+                y_cotangent, sums = added((y_cotangent, sums), pull_back((y_cotangent, total_cotangent)))
             return y_cotangent, sums, (ring, held_from, scratch)
 
         sums = [steady_cotangent.values, _zeros(active), (jnp.zeros(()), time_cotangent)]
@@ -136,7 +152,7 @@ def backward(
             0, last - first, reverse_step, (y_cotangent, sums, memory)
         )
         steady_cotangent = steady_cotangent._replace(
-            values=_add(values_cotangent, pieces_vjp(active_cotangent)[0])
+            values=added(values_cotangent, pieces_vjp(active_cotangent)[0])
         )
         return (steady_cotangent, (y_cotangent, total_cotangent), memory), ends_cotangent
 

@@ -25,6 +25,7 @@ from hbvdsl.engines.readout import Assembly, Request
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.jumps import tie_of, with_ties
 from hbvdsl.ir.program import Cohort, Program
 from hbvdsl.ir.reading import measures_in
 from hbvdsl.ir.windows import Window
@@ -74,15 +75,8 @@ class OdeEngine(Engine):
         self._followers: dict[frozenset[str], tuple[Run, list[Cohort], dict[Expr, Expr]]] = {}
         for without in dict.fromkeys(cohort.without for cohort in cohorts):
             self._follow([cohort for cohort in cohorts if cohort.without == without], windows)
-        kept = [expr for cohort in cohorts for expr in cohort.initial.values()]
-        kept += [
-            state
-            for run, _, _ in self._followers.values()
-            for state in run.field.states
-            if state.value in program.compartments
-        ]
-        if until is not None or self._equilibrium:
-            kept += [compartment.state for compartment in program.compartments.values()]
+        # A compartment that nothing reads may still go negative.
+        kept = [compartment.state for compartment in program.compartments.values()]
 
         end = max(
             [start, *(w.end for w in own), *(c.start for c in cohorts), *([] if until is None else [until])]
@@ -149,7 +143,7 @@ class OdeEngine(Engine):
         compartments = self.program.compartments
         if state is None:
             values = evaluate(
-                [c.initial for c in compartments.values()],
+                [with_ties(c.initial, tie_of(self.program)) for c in compartments.values()],
                 {**parameters, build.TIME: self.program.clock.start},
             )
             state = dict(zip(compartments, values, strict=True))
@@ -179,7 +173,8 @@ class OdeEngine(Engine):
         compartments = self.program.compartments
         everyone = {c.state: jnp.zeros(shape_of(c.axes)) for c in compartments.values()}
         everyone |= population.state_at(self._cohort_places[cohort.name])
-        values = evaluate(cohort.initial.values(), {**parameters, **everyone, build.TIME: cohort.start})
+        taken = [with_ties(each, tie_of(self.program)) for each in cohort.initial.values()]
+        values = evaluate(taken, {**parameters, **everyone, build.TIME: cohort.start})
         return everyone | {
             followed(compartments[name]).state: value
             for name, value in zip(cohort.initial, values, strict=True)

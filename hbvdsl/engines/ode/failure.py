@@ -14,11 +14,24 @@ from hbvdsl.engines.ode.outcome import NEGATIVE, TOO_MANY_STEPS, Ending
 from hbvdsl.engines.ode.timeline import FIRST_ACTION, RESTART
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
-from hbvdsl.ir.expr import Expr, walk
+from hbvdsl.ir.expr import Expr, Level, walk
+from hbvdsl.ir.jumps import declare_jumps, extent_of, reads_time
 from hbvdsl.ir.operations import interpret, spread
-from hbvdsl.ir.program import Program
+from hbvdsl.ir.program import Leg, Program
 
 STIFF = "E0603"
+_NOT_FINITE = "look for a division by 0, the log of a negative number, or runaway growth"
+# An explicit solver takes at least one step for every few mean stays in a compartment.
+_STAYS_IN_A_STEP = 3.3
+
+
+def is_plainly_stiff(program: Program, fixed: Mapping[str, float], max_steps: int) -> bool:
+    """Whether some steady rate, at the spec's own values, would use up an explicit solver's steps."""
+    known = {build.param(name): fixed.get(name, each.value) for name, each in program.parameters.items()}
+    legs = [leg for flow in program.flows.values() for leg in flow.legs if leg.source and leg.kind == "rate"]
+    rates = [interpret(leg.size, known).max() for leg in legs if leg.size.level <= Level.PARAM]
+    first, last = extent_of(program)
+    return max(rates, default=0.0) * (last - first) > _STAYS_IN_A_STEP * max_steps / 2
 
 
 def _stratum(state: Expr, cell: int) -> str:
@@ -60,7 +73,7 @@ def explain_ending(
     legs = [(flow.name, leg) for flow in system.flows for leg in flow.legs]
     empty = {e: np.zeros(shape_of(e.axes)) for e in walk(leg.amount for _, leg in legs) if e.op == "state"}
     # Just after the last good time, so that a rate which jumps to nonsense there is seen.
-    known = {**parameters, **empty, **y, build.TIME: time + 1e-9 * max(1, abs(time))}
+    known = {**parameters, **empty, **y, build.TIME: time + system.tie}
     effects = {
         (i, state): spread(interpret(change, known), change.axes, state.axes)
         for i, (_, leg) in enumerate(legs)
@@ -81,8 +94,8 @@ def explain_ending(
         return Diagnostic(
             code, f"{_stratum(state, cell)} goes negative {when}, through the flow `{name}`", leg.span, hint
         )
+    largest = max(np.abs(value).max() for value in y.values())
     with np.errstate(all="ignore"):
-        largest = max(np.abs(value).max() for value in y.values())
         speeds = {
             (i, s): np.abs(effect) / (np.abs(y[s]) + 1e-12 * largest + 1e-300)
             for (i, s), effect in effects.items()
@@ -90,16 +103,63 @@ def explain_ending(
     (leg_index, state), cell = _worst(speeds)
     name, leg = legs[leg_index]
     if ending.status == TOO_MANY_STEPS:
-        message = (
-            f"the solver ran out of steps {when}: the flow `{name}` changes {_stratum(state, cell)} very fast"
+        culprit = f"the flow `{name}` changes {_stratum(state, cell)} very fast"
+        return _out_of_steps(system, legs, known, int(ending.steps), when, (culprit, leg))
+    if all(np.isfinite(effect).all() for effect in effects.values()) and not all(
+        np.isfinite(interpret(slope, known | {build.PIECE: known[build.TIME]})).all()
+        for slope in system.totals.values()
+    ):
+        return Diagnostic(
+            "E0602", f"an output's running total is not a finite number {when}", hint=_NOT_FINITE
         )
-        return Diagnostic(STIFF, message, leg.span, "try `engine ode, solver implicit`")
     message = (
         f"the solution fails {when}: the flow `{name}` is not a finite number in {_stratum(state, cell)}"
     )
-    return Diagnostic(
-        code, message, leg.span, "look for a division by 0, the log of a negative number, or runaway growth"
-    )
+    return Diagnostic(code, message, leg.span, _NOT_FINITE)
+
+
+def _out_of_steps(
+    system: System,
+    legs: list[tuple[str, Leg]],
+    known: Mapping[Expr, Any],
+    steps: int,
+    when: str,
+    fastest: tuple[str, Leg],
+) -> Diagnostic:
+    rates = [interpret(leg.size, known).max() for _, leg in legs if leg.source and leg.kind == "rate"]
+    is_stiff = max(rates, default=0.0) * system.span > steps
+    for name, leg in legs if not is_stiff else []:
+        if any(_is_at_threshold(expr, known) for expr in walk([leg.size])):
+            message = (
+                f"the flow `{name}` keeps switching on and off {when}, where its condition holds the state"
+            )
+            hint = (
+                "no step is short enough for that: make the switch gradual, as in `logistic((I - 5000) / 50)`"
+            )
+            return Diagnostic("E0605", f"{message} at a threshold", leg.span, hint)
+    varying = [(name, leg) for name, leg in legs if reads_time(declare_jumps(leg.size, system.span))]
+    if varying and not is_stiff:
+        name, leg = varying[0]
+        message = (
+            f"the solver ran out of steps {when}, following the changes with time of flows such as `{name}`"
+        )
+        return Diagnostic(
+            STIFF,
+            message,
+            leg.span,
+            f"check their units, or allow more: `engine ode, steps {10 ** len(str(steps * 2))}`",
+        )
+    hint = "try `engine ode, solver implicit`, or allow more with `steps`"
+    return Diagnostic(STIFF, f"the solver ran out of steps {when}: {fastest[0]}", fastest[1].span, hint)
+
+
+def _is_at_threshold(expr: Expr, known: Mapping[Expr, Any]) -> bool:
+    if expr.op not in ("lt", "le", "floor") or expr.level != Level.STATE:
+        return False
+    sides = [spread(interpret(arg, known), arg.axes, expr.axes) for arg in expr.args]
+    a, b = sides if len(sides) == 2 else (sides[0], np.round(sides[0]))
+    largest = max(np.abs(value).max() for leaf, value in known.items() if leaf.op == "state")
+    return bool((np.abs(a - b) <= 1e-3 * np.abs(a) + 1e-9 * largest * (a * b == 0)).any())
 
 
 def explain_unsettled(program: Program, system: System, drift: Any) -> Diagnostic:

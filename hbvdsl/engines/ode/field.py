@@ -12,14 +12,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from hbvdsl.compiler.algebra import frontier
+from hbvdsl.compiler.switches import located
 from hbvdsl.compiler.system import Action, System
 from hbvdsl.engines.ode.layout import Arrays, Layout
-from hbvdsl.engines.ode.timeline import nudged
+from hbvdsl.engines.ode.resolution import Resolution
+from hbvdsl.engines.ode.switching import Regime, Scalar, Switching
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
-from hbvdsl.ir.expr import Expr, Level, names_in, walk
-
-Scalar = Float[Array, ""]
+from hbvdsl.ir.expr import Expr, Level, names_in
+from hbvdsl.ir.jumps import line_of
 
 
 class Steady(NamedTuple):
@@ -27,6 +28,14 @@ class Steady(NamedTuple):
 
     values: Arrays
     starts: list[Float[Array, "segment compartment *strata"]]
+
+
+class Frame(NamedTuple):
+    """What is fixed between two stops. Only `values` and `active` depend on parameters."""
+
+    values: Arrays
+    active: Arrays
+    passive: Arrays
 
 
 class Field:
@@ -43,33 +52,33 @@ class Field:
         self.timed_stacks = [
             i for i, stack in enumerate(self.layout.stacks) if self._person_time.keys() & stack
         ]
-        self._others = [total for total, slope in system.totals.items() if slope.op != "state"]
-        self._slopes = [*(system.slopes[s] for s in self.states), *(system.totals[t] for t in self._others)]
+        self.others = [total for total, slope in system.totals.items() if slope.op != "state"]
+        self._pace = (
+            build.ONE if frozen_until is None else build.operate("lt", build.const(frozen_until), build.PIECE)
+        )
+        written = {s: system.slopes[s] for s in self.states} | {t: system.totals[t] for t in self.others}
+        slopes, switches = located(written, self._pace, system.tie)
+        self._slopes = list(slopes.values())
+        self.moment = system.tie / 4
+        self.switching = Switching(switches, slopes, self.moment)
+        self.resolution = Resolution(self._slopes, switches, self.moment, system.span)
+        # Where every exit is a straight line between stops, its middle stands for it.
+        self.exits_bend = not all(line_of(rate, Level.PIECE) for rate in system.exits)
+        flowing = [*self._slopes, *system.exits, self._pace]
+        flowing += [expr for s in switches for expr in (s.gap, s.speed, s.size, *(s.pin or ()))]
         updates = [value for action in system.actions for step in action.steps for value in step.values()]
-        self._steady = frontier([*self._slopes, *system.exits, *updates], Level.PARAM)
-        pieces = frontier([*self._slopes, *system.exits], Level.PIECE)
-        # Only what depends on parameters needs a gradient.
+        self._steady = frontier([*flowing, *updates], Level.PARAM)
+        pieces = frontier(flowing, Level.PIECE)
         self._active = [expr for expr in pieces if names_in([expr], "param")]
         self._passive = [expr for expr in pieces if expr not in self._active]
-        self._switches = [
-            expr
-            for expr in walk(self._active)
-            if expr.op in ("lt", "le", "eq", "lookup")
-            and expr.level == Level.PIECE
-            and names_in([expr], "param")
-        ]
-        self._switch_inputs = frontier(self._switches, Level.PARAM)
 
     def steady(self, parameters: Values) -> Arrays:
-        values = evaluate(self._steady, parameters)
-        if self._switches:
-            values += jax.lax.stop_gradient(evaluate(self._switch_inputs, nudged(parameters)))
-        return values
+        return evaluate(self._steady, parameters)
 
     def zero_totals(self) -> Arrays:
         stacks = [self.layout.stacks[i] for i in self.timed_stacks]
         shapes = [(len(stack), *shape_of(stack[0].axes)) for stack in stacks]
-        return [jnp.zeros(shape) for shape in [*shapes, *(shape_of(total.axes) for total in self._others)]]
+        return [jnp.zeros(shape) for shape in [*shapes, *(shape_of(total.axes) for total in self.others)]]
 
     def named_totals(
         self, series: list[Float[Array, "stop ..."]]
@@ -78,37 +87,68 @@ class Field:
         states = [state for i in self.timed_stacks for state in self.layout.stacks[i]]
         lived = dict(zip(states, self.layout.unpack(series[:count], axis=1), strict=True))
         named = {total: lived[state] for state, total in self._person_time.items()}
-        return named | dict(zip(self._others, series[count:], strict=True))
+        return named | dict(zip(self.others, series[count:], strict=True))
 
-    def _clock(self, time: Scalar, margin: float = 0.0) -> Scalar:
-        if self._frozen_until is None:
-            return time
-        return jnp.where(time > self._frozen_until, time, self._frozen_until + margin)
+    def _clock(self, time: Scalar) -> Scalar:
+        return (
+            time
+            if self._frozen_until is None
+            else jnp.where(time >= self._frozen_until, time, self._frozen_until)
+        )
 
-    def pieces(self, steady: Arrays, middle: Scalar) -> tuple[Arrays, Arrays]:
-        """What is fixed between two stops: first the values that depend on parameters, then the rest."""
-        known: dict[Expr, Array] = {build.PIECE: self._clock(middle, 1e-7)}
-        inputs = dict(zip(self._switch_inputs, steady[len(self._steady) :], strict=True))
-        known |= zip(self._switches, evaluate(self._switches, known | inputs), strict=True)
-        known |= zip(self._steady, steady, strict=False)
-        return evaluate(self._active, known), evaluate(self._passive, known)
+    def frame(self, values: Arrays, piece: Scalar) -> Frame:
+        known = dict(zip(self._steady, values, strict=True)) | {build.PIECE: self._clock(piece)}
+        return Frame(values, evaluate(self._active, known), evaluate(self._passive, known))
 
-    def _known(self, steady: Arrays, active: Arrays, passive: Arrays, time: Scalar) -> dict[Expr, Array]:
-        known = dict(zip(self._steady, steady, strict=False))
-        known |= zip([*self._active, *self._passive], [*active, *passive], strict=True)
-        return known | {build.TIME: self._clock(time)}
+    def known(self, frame: Frame, time: Scalar, states: Arrays) -> Values:
+        """Everything that the slopes read but the modes, from unpacked states."""
+        leaves = [*self._steady, *self._active, *self._passive, build.TIME, *self.states]
+        return dict(
+            zip(
+                leaves,
+                [*frame.values, *frame.active, *frame.passive, self._clock(time), *states],
+                strict=False,
+            )
+        )
 
-    def slopes(
-        self, steady: Arrays, active: Arrays, passive: Arrays, time: Scalar, y: Arrays
-    ) -> tuple[Arrays, Arrays]:
+    def regime(self, frame: Frame, time: Scalar, y: Arrays) -> Regime:
+        return self.switching.regime(self.known(frame, time, self.layout.unpack(y)))
+
+    def slopes(self, frame: Frame, regime: Regime, time: Scalar, states: Arrays) -> tuple[Arrays, Arrays]:
         """From unpacked states: how fast each changes, and how fast the totals other than person-time grow."""
-        known = self._known(steady, active, passive, time) | dict(zip(self.states, y, strict=True))
-        values = evaluate(self._slopes, known)
-        return values[: len(y)], values[len(y) :]
+        values = evaluate(self._slopes, self.switching.in_force(self.known(frame, time, states), regime))
+        return values[: len(states)], values[len(states) :]
 
-    def fastest_exit(self, steady: Arrays, active: Arrays, passive: Arrays, time: Scalar) -> Scalar:
+    def resolved(self, frame: Frame, regime: Regime, time: Scalar, y: Arrays, h: Scalar) -> Scalar:
+        """`h`, or less if such a step could miss something that varies with time."""
+        known = self.switching.in_force(self.known(frame, time, self.layout.unpack(y)), regime)
+        return self.resolution.shortened(known, h, evaluate([self._pace], known)[0])
+
+    def landed(self, frame: Frame, regime: Regime, time: Scalar, y: Arrays) -> Arrays:
+        """The state at the end of a step, put exactly on any threshold that it has reached."""
+        known = self.known(frame, time, self.layout.unpack(y))
+        exact = self.switching.landed(known, regime)
+        return self.layout.pack_known({**known, **exact}) if exact else y
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether derivatives need `saltation`."""
+        return any(switch.jumps for switch in self.switching.switches)
+
+    def saltation(
+        self, regime: Regime, frame: Frame, time: Scalar, h: Scalar, y: Arrays
+    ) -> tuple[Arrays, Arrays]:
+        """Zeros to add to the state and the totals before a step, which carry the derivatives of its switches."""
+        known = self.known(frame, time, self.layout.unpack(y))
+        # A step of no length leaves a switch to the next.
+        regime = [side._replace(crossing=side.crossing & (h > 0)) for side in regime]
+        more = self.switching.saltation(known, regime, functools.partial(evaluate, self._slopes))
+        count = len(self.states)
+        return self.layout.pack(more[:count]), [*self.zero_totals()[: len(self.timed_stacks)], *more[count:]]
+
+    def fastest_exit(self, frame: Frame, time: Scalar) -> Scalar:
         by_shape: dict[tuple[int, ...], Arrays] = {}
-        for rate in evaluate(self.system.exits, self._known(steady, active, passive, time)):
+        for rate in evaluate(self.system.exits, self.known(frame, time, [])):
             by_shape.setdefault(rate.shape, []).append(rate)
         peaks = [functools.reduce(jnp.maximum, rates).max() for rates in by_shape.values()]
         return functools.reduce(jnp.maximum, peaks, jnp.zeros(()))
@@ -124,13 +164,11 @@ class Field:
     ) -> tuple[Arrays, Arrays]:
         def happen(event: Action) -> tuple[Arrays, Arrays]:
             count = len(self.timed_stacks)
-            known = dict(zip(self._steady, steady.values, strict=False)) | {build.TIME: self._clock(time)}
-            known |= zip(
-                [*self.states, *self._others], [*self.layout.unpack(y), *totals[count:]], strict=True
-            )
+            known = dict(zip(self._steady, steady.values, strict=True)) | {build.TIME: self._clock(time)}
+            known |= zip([*self.states, *self.others], [*self.layout.unpack(y), *totals[count:]], strict=True)
             for step in event.steps:
                 known |= zip(step, evaluate(step.values(), known), strict=True)
-            return self.layout.pack_known(known), [*totals[:count], *(known[total] for total in self._others)]
+            return self.layout.pack_known(known), [*totals[:count], *(known[total] for total in self.others)]
 
         branches = [lambda: (y, totals), lambda: ([start[segment] for start in steady.starts], totals)]
         return jax.lax.switch(

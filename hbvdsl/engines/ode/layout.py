@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,6 +13,11 @@ from hbvdsl.ir.axes import Axes, shape_of
 from hbvdsl.ir.expr import Expr
 
 Arrays = list[Float[Array, "..."]]
+
+
+def added(a: Any, b: Any) -> Any:
+    """The sum of two trees of arrays."""
+    return jax.tree.map(jnp.add, a, b)
 
 
 class Layout:

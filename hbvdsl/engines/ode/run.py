@@ -6,22 +6,28 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from hbvdsl.ir.program import state_count
-
 from hbvdsl.compiler.lower import Values  # isort: skip
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from hbvdsl.compiler.runtime import in_many_kernels
 from hbvdsl.compiler.system import System
+from hbvdsl.engines.ode.control import Control
+from hbvdsl.engines.ode.errors import Gauge
 from hbvdsl.engines.ode.fast import FastSolver
 from hbvdsl.engines.ode.field import Field, Steady
 from hbvdsl.engines.ode.outcome import Ending
+from hbvdsl.engines.ode.solver import Solver
 from hbvdsl.engines.ode.ssp import Ssp
+from hbvdsl.engines.ode.stepper import Stepper
 from hbvdsl.engines.ode.timeline import Segment, Timeline
 from hbvdsl.engines.readout import Request, answer
+from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.program import state_count
 from hbvdsl.ir.windows import Window
 
 # Steps are limited by stability in a large model at a loose tolerance, and otherwise by accuracy.
@@ -31,11 +37,13 @@ FEW_STATES = 100
 
 @dataclass(frozen=True)
 class Accuracy:
-    """`tolerance` is the relative error allowed in each compartment on each step."""
+    """`tolerance` is the relative error allowed in each stratum on each step."""
 
     solver: str = "fast"
     tolerance: float = 1e-7
     max_steps: int = 20_000
+    # Whether a derivative's error is controlled too. A sampler needs only that of the steps that were taken.
+    controls_gradient: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,6 +63,7 @@ class Run:
         self.system: System = field.system
         self.timeline = Timeline(field.system, segments)
         self._is_large = state_count(field.states) > FEW_STATES
+        self._is_rough = self._is_large and accuracy.tolerance > _LOOSE
         self._requests: dict[tuple[Expr, bool], Request] = {}
 
     def ask(self, measure: Expr, window: Window, segment: int) -> tuple[Request, int, int]:
@@ -68,25 +77,46 @@ class Run:
         request = self._requests.setdefault((expr, is_total), Request(expr, is_total))
         return request, *request.add((first, last, time), window.strata)
 
-    def _solver(self) -> Any:
-        solver, tolerance, max_steps = self.accuracy.solver, self.accuracy.tolerance, self.accuracy.max_steps
-        field, is_fast = self.field, solver == "fast" or not self.field.states
-        if is_fast and tolerance > _LOOSE and self._is_large:
-            return FastSolver(field, Ssp(field), tolerance, max_steps, self.timeline.moves)
-        # These two need diffrax, which is slow to import.
-        from hbvdsl.engines.ode.diffrax_solver import DiffraxSolver
-        from hbvdsl.engines.ode.tsit5 import Tsit5
+    def _solver(self, stop_count: int) -> Solver:
+        field, accuracy, moves = self.field, self.accuracy, self.timeline.moves
+        gauge = Gauge(field, accuracy.tolerance, pooled=self._is_rough)
+        # Each stop costs a step, and it may bring a few switches that cost as much.
+        most_steps = accuracy.max_steps + stop_count * (5 if field.switching.switches else 1)
+        is_fast = accuracy.solver == "fast" or not field.states
+        stepper: Stepper
+        if is_fast and self._is_rough:
+            stepper = Ssp(field)
+        else:
+            # These two need diffrax, which is slow to import.
+            from hbvdsl.engines.ode.diffrax_solver import DiffraxSolver
+            from hbvdsl.engines.ode.tsit5 import Tsit5
 
-        if is_fast:
-            return FastSolver(field, Tsit5(field), tolerance, max_steps, self.timeline.moves)
-        return DiffraxSolver(field, solver == "implicit", tolerance, max_steps)
+            if not is_fast:
+                return DiffraxSolver(accuracy.solver, gauge, most_steps, moves)
+            stepper = Tsit5(field)
+        return FastSolver(stepper, Control(gauge, stepper.error_order, stepper.reach, most_steps), moves)
+
+    def _direction(self, parameters: Values, steady: Steady) -> Steady | None:
+        """A change in every parameter and starting value at once, by amounts that will not cancel."""
+        if not self.accuracy.controls_gradient or self._is_rough:
+            return None
+        random = np.random.default_rng(0)
+        values, starts = jax.lax.stop_gradient((list(parameters.values()), steady.starts))
+        changes = [random.uniform(0.5, 1.5) * jnp.where(value == 0, 1.0, value) for value in values]
+        _, moved = jax.jvp(
+            lambda v: self.field.steady(dict(zip(parameters, v, strict=True))), (values,), (changes,)
+        )
+        seeds = self.field.layout.pack_known({s: jnp.ones(shape_of(s.axes)) for s in self.system.seeded})
+        sizes = [seed * jnp.where(start == 0, 1.0, start) for seed, start in zip(seeds, starts, strict=True)]
+        return Steady(moved, [random.uniform(0.5, 1.5, size.shape) * size for size in sizes])
 
     def solve(self, parameters: Values, starts: Sequence[Values]) -> Result:
         """`starts` gives each segment's states. Those that it leaves out are empty."""
         layout = self.field.layout
         stacked = [jnp.stack(each) for each in zip(*map(layout.pack_known, starts), strict=True)]
         stops, locate = self.timeline.arrange(parameters)
-        solution = self._solver().solve(Steady(self.field.steady(parameters), stacked), stops)
+        steady = Steady(self.field.steady(parameters), stacked)
+        solution = self._solver(len(stops.end)).solve(steady, stops, self._direction(parameters, steady))
         states = dict(zip(layout.states, layout.unpack(solution.y, axis=1), strict=True))
         requests = list(self._requests.values())
         answers = answer(requests, states | self.field.named_totals(solution.totals), locate, parameters)

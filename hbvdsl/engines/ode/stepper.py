@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hbvdsl.engines.ode.field import Field, Scalar
-from hbvdsl.engines.ode.layout import Arrays
+from hbvdsl.engines.ode.field import Field
+from hbvdsl.engines.ode.layout import Arrays, added
+from hbvdsl.engines.ode.switching import Scalar
 
 
 class Problem(NamedTuple):
@@ -37,9 +38,9 @@ class Step(NamedTuple):
 class Stepper(abc.ABC):
     """`scratch` is working space, which is handed from step to step so that it is never allocated or cleared."""
 
-    error_order: int
+    error_order: ClassVar[int]
     # The largest stable step, as a multiple of the mean stay in a compartment.
-    reach: float
+    reach: ClassVar[float]
 
     def __init__(self, field: Field) -> None:
         self.field = field
@@ -63,7 +64,7 @@ class Stepper(abc.ABC):
         """The gradient for the step's starting state, `sums` plus the gradient for `inputs`, and the scratch."""
         _, pull_back = jax.vjp(lambda y, inputs: self.step(problem_at(inputs), y, scratch)[0][:2], y, inputs)
         y_cotangent, more = pull_back((y_cotangent, growth_cotangent))
-        return y_cotangent, jax.tree.map(jnp.add, sums, more), scratch
+        return y_cotangent, added(sums, more), scratch
 
 
 def blend(weights: Iterable[Any], stages: Float[Array, "stage *strata"]) -> Float[Array, "*strata"]:

@@ -1,26 +1,25 @@
-"""The stops of a run: every time at which something jumps, happens or is read."""
+"""The stops of a run: every time at which something is known to jump, happen or be read."""
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hbvdsl.compiler.lower import Values, evaluate  # isort: skip
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from hbvdsl.compiler.system import System
-from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.jumps import jump_times
 
 NOTHING, RESTART, FIRST_ACTION = 0, 1, 2
-# The order of stops that fall at one time.
+# The order of stops that fall at one instant. Events keep the order of their actions.
 _OPENING, _BEFORE_EVENTS, _EVENT, _AFTER_EVENTS = range(4)
-# Times closer than this share of the run's span count as the same.
-_TIE = 1e-9
 
 
 class Stops(NamedTuple):
@@ -41,53 +40,47 @@ class Segment:
     end: float
     events_at_start: bool
 
-
-def nudged(parameters: Values) -> Values:
-    """Parameters changed too little to matter, but enough that no two jumps coincide, so each has a gradient."""
-    sizes = 1e-11 * (1 + np.random.default_rng(0).random(len(parameters)))
-    return {
-        leaf: value + size * (jnp.abs(value) + 1)
-        for (leaf, value), size in zip(parameters.items(), sizes, strict=True)
-    }
+    def holds(self, time: Any, tie: float) -> Any:
+        """Whether an event at `time` happens in this segment."""
+        has_begun = time >= self.start - tie if self.events_at_start else time > self.start + tie
+        return has_begun & (time <= self.end + tie)
 
 
 class Timeline:
-    """`place` names a reading's stop. Stops are put in order on each run, as parameters can move some of them."""
+    """`place` names a reading's stop. Stops are put in order on each run, as parameters can move events."""
 
     def __init__(self, system: System, segments: list[Segment]) -> None:
-        self.segments = segments
+        self.segments, self._tie = segments, system.tie
         self._places: dict[tuple[int, float, int], int] = {}
         self._fixed: list[tuple[int, float, int, int]] = []
-        self._moving_events = [
-            (time, FIRST_ACTION + i)
-            for i, action in enumerate(system.actions)
-            for time in action.times
-            if time.op != "const"
+        events = [
+            (time, FIRST_ACTION + i) for i, action in enumerate(system.actions) for time in action.times
         ]
-        self._moving_jumps: list[Expr] = []
+        self._moving = [(time, action) for time, action in events if time.op != "const"]
+        fixed = sorted((float(time.value), action) for time, action in events if time.op == "const")
+        self._event_times = [time for time, _ in fixed]
         for s, segment in enumerate(segments):
-            jumps, self._moving_jumps = jump_times(
+            self._fixed.append((s, segment.start, _OPENING, RESTART))
+            self._fixed += [
+                (s, time, _EVENT, action) for time, action in fixed if segment.holds(time, self._tie)
+            ]
+            for time in jump_times(
                 [*system.slopes.values(), *system.totals.values()], segment.start, segment.end
-            )
-            self._fixed.append((s, round(segment.start, 9), _OPENING, RESTART))
-            for i, action in enumerate(system.actions):
-                for time in (round(float(t.value), 9) for t in action.times if t.op == "const"):
-                    if segment.start - _TIE <= time <= segment.end + _TIE and (
-                        segment.events_at_start or time > segment.start + _TIE
-                    ):
-                        self._fixed.append((s, time, _EVENT, FIRST_ACTION + i))
-            for time in jumps:
-                self.place(s, time)
-        self._event_times = {(s, time) for s, time, phase, _ in self._fixed if phase == _EVENT}
+            ):
+                # An event that a parameter has put on a jump is differentiated as if it came just after.
+                self.place(s, time, before_events=self.moves)
 
     @property
     def moves(self) -> bool:
-        return bool(self._moving_events or self._moving_jumps)
+        return bool(self._moving)
 
     def place(self, segment: int, time: float, *, before_events: bool = False) -> int:
-        key = (segment, round(time, 9), _AFTER_EVENTS)
-        if before_events and (self._moving_events or key[:2] in self._event_times):
-            key = (*key[:2], _BEFORE_EVENTS)
+        low, high = (bisect.bisect(self._event_times, time + side * self._tie) for side in (-2, 2))
+        key = (
+            segment,
+            time,
+            _BEFORE_EVENTS if before_events and (self.moves or high > low) else _AFTER_EVENTS,
+        )
         if key not in self._places:
             self._places[key] = len(self._fixed)
             self._fixed.append((*key, NOTHING))
@@ -95,57 +88,33 @@ class Timeline:
 
     def arrange(self, parameters: Values) -> tuple[Stops, Callable[[Any], Any]]:
         """The stops in order, and a function from places to their positions in that order."""
-        segment, time, phase, action = (np.array(column) for column in zip(*self._fixed, strict=True))
-        if not self.moves:
-            order = np.lexsort((action, phase, time, segment))
-            return _stops(time[order], time[order], action[order], segment[order]), np.argsort(
-                order
-            ).__getitem__
-        tie = _TIE * max(
-            abs(bound) for each in self.segments for bound in (each.start, each.end, each.end - each.start)
-        )
-        sort_time = time - tie * np.select(
-            [phase == _OPENING, phase == _BEFORE_EVENTS, phase == _EVENT], [4, 3, 1], 0
-        )
-        columns: list[list[Any]] = [[time], [sort_time], [action], [segment]]
-        exprs = [*(expr for expr, _ in self._moving_events), *self._moving_jumps]
-        true, shifted = (
-            jnp.concatenate([v.ravel() for v in evaluate(exprs, each)])
-            for each in (parameters, nudged(parameters))
-        )
-        actions = np.zeros(len(true), int)
-        actions[: len(self._moving_events)] = [index for _, index in self._moving_events]
-        for s, each in enumerate(self.segments):
-            begun = true >= each.start if each.events_at_start else true > each.start
-            inside = begun & (true <= each.end)
-            early = jnp.where(true <= each.start, each.start, each.end)
-            times = jnp.where(inside, true, early)
-            keys = jnp.where(
-                inside, jnp.where(actions > 0, true - tie, jnp.maximum(shifted, each.start)), early
-            )
-            for column, values in zip(
-                columns,
-                (times, keys, jnp.where(inside, actions, NOTHING), np.full(len(true), s)),
-                strict=True,
-            ):
-                column.append(values)
-        times, keys, all_actions, segments = map(jnp.concatenate, columns)
-        moved = jnp.lexsort((all_actions, keys, segments))
-        return _stops(times[moved], keys[moved], all_actions[moved], segments[moved]), jnp.argsort(
-            moved
-        ).__getitem__
+        columns: list[Any] = [np.array(column) for column in zip(*self._fixed, strict=True)]
+        if self.moves:
+            times = jnp.stack(evaluate([time for time, _ in self._moving], parameters))
+            actions = np.array([action for _, action in self._moving])
+            for s, each in enumerate(self.segments):
+                happens = each.holds(times, self._tie)
+                more = (
+                    np.full(len(actions), s),
+                    jnp.where(happens, times, each.end),
+                    np.full(len(actions), _EVENT),
+                    jnp.where(happens, actions, NOTHING),
+                )
+                columns = [jnp.concatenate(pair) for pair in zip(columns, more, strict=True)]
+        return self._in_order(*columns)
 
-
-def _stops(time: Any, sort_time: Any, action: Any, segment: Any) -> Stops:
-    xp = np if isinstance(time, np.ndarray) else jnp
-
-    def previous(values: Any) -> Any:
-        return xp.where(action == RESTART, values, xp.roll(values, 1))
-
-    return Stops(
-        previous(time).astype(float),
-        time.astype(float),
-        (previous(sort_time) + sort_time) / 2,
-        action,
-        segment,
-    )
+    def _in_order(
+        self, segment: Any, time: Any, phase: Any, action: Any
+    ) -> tuple[Stops, Callable[[Any], Any]]:
+        xp: Any = jnp if self.moves else np
+        fixed = jax.lax.stop_gradient(time) if self.moves else time.astype(float)
+        by_time = xp.lexsort((fixed, segment))
+        ordered = fixed[by_time]
+        is_new = (xp.diff(ordered, prepend=-np.inf) > self._tie) | (xp.diff(segment[by_time], prepend=-1) > 0)
+        # The stops of one instant all take the time of its first.
+        instant = xp.maximum.accumulate(xp.where(is_new, xp.arange(len(time)), 0))[xp.argsort(by_time)]
+        order = xp.lexsort((action, phase, instant))
+        end = (ordered[instant] + (time - fixed))[order]
+        start = xp.where(action[order] == RESTART, end, xp.roll(end, 1))
+        piece = start + xp.maximum(end - start, self._tie) / 2
+        return Stops(start, end, piece, action[order], segment[order]), xp.argsort(order).__getitem__

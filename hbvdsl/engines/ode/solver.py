@@ -1,0 +1,141 @@
+"""What solvers share: the walk from stop to stop, and derivatives in either mode."""
+
+from __future__ import annotations
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from hbvdsl.compiler.both_modes import in_both_modes
+from hbvdsl.compiler.runtime import on_a_cpu
+from hbvdsl.engines.ode.control import Control, Progress, Stretch
+from hbvdsl.engines.ode.field import Steady
+from hbvdsl.engines.ode.layout import Arrays
+from hbvdsl.engines.ode.outcome import OK, Ending, Solution
+from hbvdsl.engines.ode.switching import Scalar
+from hbvdsl.engines.ode.timeline import NOTHING, RESTART, Stops
+
+Purpose = Literal["value", "forward", "reverse"]
+
+
+class State(NamedTuple):
+    """`memory` is the solver's own."""
+
+    y: Arrays
+    totals: Arrays
+    progress: Progress
+    memory: Any
+
+
+def in_turn(function: Callable[..., Any]) -> Any:
+    """A batch of runs on a CPU is fastest one after another, where each takes only its own steps."""
+    return jax.custom_batching.sequential_vmap(function) if on_a_cpu() else function
+
+
+class Solver(abc.ABC):
+    def __init__(self, control: Control, stops_move: bool) -> None:
+        self.field, self.control, self.stops_move = control.field, control, stops_move
+
+    def memory(self, y: Arrays, purpose: Purpose) -> Any:
+        return None
+
+    @abc.abstractmethod
+    def advance(self, stretch: Stretch, state: State, purpose: Purpose) -> State:
+        """Steps until the stretch is done or the run has failed."""
+
+    @abc.abstractmethod
+    def record(self, steady: Steady, stops: Stops, direction: Steady | None) -> tuple[Solution, Any]:
+        """The solution, and what `pull_back` needs."""
+
+    @abc.abstractmethod
+    def pull_back(self, saved: Any, cotangents: tuple[Arrays, Arrays]) -> tuple[Steady, Array, Array]:
+        """From gradients for the states and totals at each stop, those for `steady` and each stretch's ends."""
+
+    def solve(self, steady: Steady, stops: Stops, direction: Steady | None) -> Solution:
+        """`direction` is the change in `steady` that the probe follows, when a derivative is taken."""
+
+        def walked(purpose: Purpose, inputs: Any, fixed: Any) -> Any:
+            stops = fixed[0]._replace(start=inputs[1], end=inputs[2])
+            solution = self.walk(inputs[0], stops, None if purpose == "value" else fixed[1], purpose)[0]
+            return solution[:2], solution.ending
+
+        def recorded(inputs: Any, fixed: Any) -> Any:
+            solution, saved = self.record(
+                inputs[0], fixed[0]._replace(start=inputs[1], end=inputs[2]), fixed[1]
+            )
+            return (solution[:2], solution.ending), saved
+
+        plain, forwards = in_turn(functools.partial(walked, "value")), functools.partial(walked, "forward")
+        stops = jax.tree.map(jnp.asarray, stops)
+        (y, totals), ending = in_both_modes(plain, forwards, recorded, self.pull_back)(
+            (steady, stops.start, stops.end), jax.lax.stop_gradient((stops, direction))
+        )
+        return Solution(y, totals, ending)
+
+    def walk(
+        self, steady: Steady, stops: Stops, direction: Steady | None, purpose: Purpose
+    ) -> tuple[Solution, Any, tuple[Array, Arrays]]:
+        """The solution, the solver's memory, and for each stop the steps by then and the state before its action."""
+        field = self.field
+
+        def visit(carry: tuple[State, Scalar, Array], stop: Stops) -> tuple[Any, Any]:
+            state, time, culprit = carry
+            was_ok, length = state.progress.status == OK, stop.end - stop.start
+            # A stretch of no length still has a gradient, if a parameter could lengthen it.
+            skipped = stop.action == RESTART if self.stops_move and purpose != "value" else length == 0
+            state = state._replace(progress=state.progress._replace(done=jnp.where(skipped, 1.0, 0.0)))
+            state = self.advance(self._stretch(steady, stop, direction), state, purpose)
+            progress = state.progress
+            time = jax.lax.stop_gradient(jnp.where(was_ok, stop.start + progress.done * length, time))
+            action = jnp.where(progress.status == OK, stop.action, NOTHING)
+
+            def act(steady: Steady, y: Arrays, totals: Arrays) -> tuple[Arrays, Arrays]:
+                return field.act(steady, action, stop.segment, stop.end, y, totals)
+
+            y, totals = act(steady, state.y, state.totals)
+            if progress.probe is not None:
+                primals = jax.lax.stop_gradient((steady, state.y, state.totals))
+                progress = progress._replace(
+                    probe=jax.lax.stop_gradient(jax.jvp(act, primals, (direction, *progress.probe))[1])
+                )
+            harm = jax.lax.cond(
+                action == NOTHING, lambda: jnp.array(OK), lambda: self.control.harm(state.y, y)
+            )
+            progress = progress._replace(
+                h=jnp.where(action == RESTART, jnp.inf, progress.h),
+                size=jnp.where(action == RESTART, 0.0, progress.size),
+                status=jnp.maximum(progress.status, harm),
+            )
+            saved = (y, totals, (progress.steps, state.y if purpose == "reverse" else []))
+            return (
+                State(y, totals, progress, state.memory),
+                time,
+                jnp.where(harm != OK, action, culprit),
+            ), saved
+
+        y, totals = [jnp.zeros_like(start[0]) for start in steady.starts], field.zero_totals()
+        zero, count = jnp.zeros(()), jnp.zeros((), int)
+        probe = None if direction is None else (y, totals)
+        first = State(
+            y,
+            totals,
+            Progress(zero, zero, zero + jnp.inf, zero, count, count, count, probe),
+            self.memory(y, purpose),
+        )
+        (last, time, culprit), (ys, totals, trail) = jax.lax.scan(visit, (first, zero, count), stops)
+        ending = Ending(last.progress.status, time, last.y, culprit, last.progress.steps)
+        return Solution(ys, totals, ending), last.memory, trail
+
+    def _stretch(self, steady: Steady, stop: Stops, direction: Steady | None) -> Stretch:
+        frame_at = functools.partial(self.field.frame, piece=stop.piece)
+        frame, length, nudge = frame_at(steady.values), stop.end - stop.start, None
+        if direction is not None:
+            nudge = jax.jvp(frame_at, (jax.lax.stop_gradient(steady.values),), (direction.values,))[1]
+        return Stretch(
+            frame, stop.start, length, self.control.stable_step(frame, stop.start + length / 2), nudge
+        )
