@@ -1,6 +1,6 @@
 """The time of a draw on each path, against the lean loop of another checkout, and each path's accuracy.
 
-    python -m benchmarks.against_release path/to/checkout [solver ...]
+python -m benchmarks.against_release path/to/checkout [solver ...]
 """
 # ruff: noqa: E402
 
@@ -45,7 +45,9 @@ def prepared(solver: str, gradient: bool = False, tolerance: float | None = None
 
 def seconds(solver: str, gradient: bool) -> float:
     function, thetas = prepared(solver, gradient)
-    return timing.cpu_seconds(lambda: [function(theta).block_until_ready() for theta in thetas[:DRAWS]]) / DRAWS
+    return (
+        timing.cpu_seconds(lambda: [function(theta).block_until_ready() for theta in thetas[:DRAWS]]) / DRAWS
+    )
 
 
 def targets(solver: str, tolerance: float | None = None) -> list[list[float]]:
@@ -63,11 +65,15 @@ def main(checkout: str, solvers: list[str]) -> None:
         least = timing.least_in_turns(contenders, ROUNDS)
     for (name, gradient), time in least.items():
         kind = "gradient" if gradient else "targets"
-        print(f"{name}, {kind}: {1000 * time:.1f} ms, {time / least['other', gradient]:.2f} times the other's")
+        print(
+            f"{name}, {kind}: {1000 * time:.1f} ms, {time / least['other', gradient]:.2f} times the other's"
+        )
     exact = np.array(targets("fast", 1e-7))
     for solver in solvers:
         errors = np.abs(np.array(targets(solver)) / exact - 1)
-        print(f"{solver}, {errors.shape} targets: largest error {errors.max():.1e}, median {np.median(errors):.1e}")
+        print(
+            f"{solver}, {errors.shape} targets: largest error {errors.max():.1e}, median {np.median(errors):.1e}"
+        )
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ _HOMES = {
     "influence": "hbvdsl.inference.influence",
     "write_demography": "hbvdsl.data.demography",
     "r0": "hbvdsl.reproduction",
+    "SSPRK104": "hbvdsl.engines.ode.ssprk",
 }
 __all__ = list(_HOMES)
 

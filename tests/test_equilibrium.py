@@ -96,3 +96,18 @@ def test_ages_settle_with_time_held_and_no_event_early(write, ageing):
     shape = (0.8 if ageing == "continuous" else np.exp(-0.25)) ** np.arange(4)
     found = hbvdsl.load(spec).simulate([0], by=["age"]).P.squeeze()
     np.testing.assert_allclose(found, 50 * shape / shape.sum(), rtol=1e-6)
+
+
+def test_a_stochastic_run_starts_from_the_settled_shares_at_the_stated_size(write):
+    spec = """
+        time 0 to 2 years
+        engine stochastic, cycle 1 month
+        compartments S, V
+        init S = 42000
+        start at equilibrium within 100 years
+        flow births: outside -> S total 0.02 * everyone
+        flow jab: S -> V at 0.3
+        flow waning: V -> S at 0.1
+    """
+    start = hbvdsl.load(write(spec)).simulate([0])
+    assert [start.S.item(), start.V.item()] == pytest.approx([12000, 30000], abs=1)

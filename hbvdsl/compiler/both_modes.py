@@ -59,18 +59,20 @@ def in_both_modes(
         leaves, output_tree = jax.tree.flatten(outputs)
 
         def push(known: Sequence[Any], moved: Sequence[Any]) -> list[Any]:
-            (inputs, fixed), _ = known_tree.unflatten(known)
+            (inputs, fixed), _ = jax.tree.unflatten(known_tree, known)
             solve = lambda inputs: forwards(inputs, fixed)[0]  # noqa: E731
-            return jax.tree.leaves(jax.jvp(solve, (inputs,), (input_tree.unflatten(moved),))[1])
+            return jax.tree.leaves(jax.jvp(solve, (inputs,), (jax.tree.unflatten(input_tree, moved),))[1])
 
         def pull(known: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
             return jax.tree.leaves(
-                pull_back(known_tree.unflatten(known)[1], output_tree.unflatten(cotangents))
+                pull_back(
+                    jax.tree.unflatten(known_tree, known)[1], jax.tree.unflatten(output_tree, cotangents)
+                )
             )
 
         shapes = tuple(leaf.shape for leaf in leaves)
         results = _tangent.bind(*known, *moved, push=push, pull=pull, count=len(known), shapes=shapes)
         still = jax.tree.map(jax.custom_derivatives.zero_from_primal, notes)
-        return (outputs, notes), (output_tree.unflatten(results), still)
+        return (outputs, notes), (jax.tree.unflatten(output_tree, results), still)
 
     return function

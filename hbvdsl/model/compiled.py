@@ -25,6 +25,7 @@ from hbvdsl.ir.program import Program
 from hbvdsl.ir.windows import Window
 from hbvdsl.model import simulation
 from hbvdsl.model.draws import Draws, Params, check_names, draws_from
+from hbvdsl.model.equations import Equations
 from hbvdsl.model.evaluator import Evaluator
 
 if TYPE_CHECKING:
@@ -145,6 +146,10 @@ class Model(eqx.Module):
     ) -> xr.Dataset:
         """`observed` and `predicted` for each row of data, by the same numerical path that a fit uses."""
         return simulation.targets(self.program, self.evaluator, self.draws(params), seed, progress)
+
+    def equations(self) -> Equations:
+        """The vector field, starting state, jumps and events, for `diffrax.diffeqsolve`."""
+        return Equations(self.program, self.accuracy, self.theta)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.program.compartments)} compartments, {len(self.parameters)} parameters"

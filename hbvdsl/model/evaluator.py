@@ -15,10 +15,12 @@ from jaxtyping import Array, Float, UInt32
 
 from hbvdsl.diagnostics import Diagnostic, HbvError
 from hbvdsl.engines.base import Reading
+from hbvdsl.engines.ode.engine import OdeEngine
 from hbvdsl.engines.ode.failure import STIFF
 from hbvdsl.engines.ode.run import FEW_STATES, Accuracy
 from hbvdsl.engines.select import engine_for
 from hbvdsl.execution.batches import Batched, Progress
+from hbvdsl.ir.cycles import cycles_of
 from hbvdsl.ir.program import Program, state_count
 from hbvdsl.ir.windows import Window
 
@@ -115,6 +117,13 @@ class Evaluator:
         return Readings(
             values, [failed[i] for i in again.failed], {failed[i]: why for i, why in again.failures.items()}
         )
+
+    def steps(self, theta: Float[np.ndarray, " parameter"]) -> int:
+        """The steps or cycles of one run, as a measure of its cost that needs no clock."""
+        if not isinstance(self.engine, OdeEngine):
+            return cycles.count if (cycles := cycles_of(self.program)) else 0
+        ((_, part),) = self._batched.setdefault(1, Batched(self, 1)).parts(theta[None], keys_for(0, 1))
+        return self.engine.steps(jax.tree.map(itemgetter(0), part))
 
     def is_too_stiff(self, theta: Theta, reading: Reading) -> bool:
         return (

@@ -88,11 +88,8 @@ def backward(
             steady_cotangent,
             added(state_cotangent, seeds),
         )
-        active, pieces_vjp, (_, _, passive) = jax.vjp(
-            lambda values: ((frame := field.frame(values, stop.piece)).active, frame),
-            steady.values,
-            has_aux=True,
-        )
+        passive = field.frame(steady.values, stop.piece).passive
+        active, pieces_vjp = jax.vjp(lambda values: field.frame(values, stop.piece).active, steady.values)
         given = [steady.values, active, (stop.start, stop.end)]
 
         def setting(n: Int[Array, ""], given: Any) -> tuple[Frame, Scalar, Scalar]:

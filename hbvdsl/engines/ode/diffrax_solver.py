@@ -25,7 +25,7 @@ from hbvdsl.engines.ode.solver import Purpose, Solver, State
 from hbvdsl.engines.ode.ssp import Ssp
 from hbvdsl.engines.ode.ssprk import SSPRK104
 from hbvdsl.engines.ode.stepper import Step
-from hbvdsl.engines.ode.switching import Regime, Scalar
+from hbvdsl.engines.ode.switching import Regime
 from hbvdsl.engines.ode.timeline import Stops
 from hbvdsl.engines.ode.tsit5 import Tsit5
 
@@ -46,7 +46,7 @@ class _Args(NamedTuple):
     regime: Regime
 
 
-def _slopes(field: Field, share: Scalar, y: _Y, args: _Args) -> _Y:
+def _slopes(field: Field, share: Any, y: _Y, args: _Args) -> _Y:
     frame, start, length = args.stretch[:3]
     dy, growth = field.slopes(frame, args.regime, start + share * length, field.layout.unpack(y[0]))
     rates = (field.layout.pack(dy), [*(y[0][i] for i in field.timed_stacks), *growth])
@@ -87,7 +87,7 @@ class _Switched(diffrax.AbstractSolver):
 
 
 class _Controller(diffrax.AbstractStepSizeController):
-    """Its state is the progress so far, and the plan for the step in hand."""
+    """Its state is the progress so far, and the plan for the step in hand. `solver` steps the probe."""
 
     solver: diffrax.AbstractSolver
     term: diffrax.ODETerm
@@ -102,7 +102,7 @@ class _Controller(diffrax.AbstractStepSizeController):
         plan = self.control.plan(args.stretch, args.progress._replace(done=jnp.zeros(())), y0[0])
         return plan.reached, (args.progress, plan)
 
-    def _as_step(self, y: _Y, error: _Y) -> Step:
+    def _as_step(self, y: _Y, error: Any) -> Step:
         return Step(y[0], y[1], error[0], error[1][len(self.control.field.timed_stacks) :])
 
     def _tangent(self, t0: Any, t1: Any, y0: _Y, args: _Args, progress: Progress, plan: Plan) -> Step | None:
@@ -146,15 +146,18 @@ class DiffraxSolver(Solver):
         super().__init__(Control(gauge, *_METHODS[method], most_steps), stops_move)
         self.method = method
 
-    def _method(self) -> diffrax.AbstractSolver:
+    def _method(self, purpose: Purpose) -> diffrax.AbstractSolver:
         if self.method == "ssprk":
             return SSPRK104()
+        # The plain loop over stages is the faster, and the one that forward mode can differentiate.
+        stages: Any = "checkpointed" if purpose == "reverse" else "lax"
         if self.method == "tsit5":
-            return diffrax.Tsit5(scan_kind="lax")
-        return Implicit(tolerance=self.control.gauge.tolerance, root_finder=diffrax.VeryChord(0.0, 1.0))
+            return diffrax.Tsit5(scan_kind=stages)
+        tolerance = self.control.gauge.tolerance
+        return Implicit(scan_kind=stages, root_finder=diffrax.VeryChord(0.0, 1.0), tolerance=tolerance)
 
     def advance(self, stretch: Stretch, state: State, purpose: Purpose) -> State:
-        field, progress, method = self.field, state.progress, self._method()
+        field, progress, method = self.field, state.progress, self._method(purpose)
         term = diffrax.ODETerm(lambda t, y, args: _slopes(field, t, y, args))
         solution = diffrax.diffeqsolve(
             term,
@@ -165,7 +168,7 @@ class DiffraxSolver(Solver):
             (state.y, field.zero_totals()),
             _Args(stretch, state.totals, progress, field.regime(stretch.frame, stretch.start, state.y)),
             saveat=diffrax.SaveAt(t1=True, controller_state=True),
-            stepsize_controller=_Controller(method, term, self.control),
+            stepsize_controller=_Controller(self._method("forward"), term, self.control),
             adjoint=diffrax.RecursiveCheckpointAdjoint(32) if purpose == "reverse" else diffrax.ForwardMode(),
             max_steps=None,
             throw=False,

@@ -59,8 +59,11 @@ class OdeEngine(Engine):
         *,
         since: Fork | None = None,
         until: float | None = None,
+        after_events: bool = False,
     ) -> None:
-        """With `since`, a run starts from a given state. With `until`, it also gives its state at that time."""
+        """With `since`, a run starts from a given state. With `until`, it also gives its state at that time,
+        before the events then unless `after_events`.
+        """
         self.program, self.accuracy = program, accuracy
         self._equilibrium = None if since else program.equilibrium
         start = since.time if since else program.clock.start
@@ -84,18 +87,18 @@ class OdeEngine(Engine):
         first = start - self._equilibrium.within if self._equilibrium else start
         system = system_for(program, _measures(own), occupied, first, end, kept)
         if self._equilibrium:
-            actions = list(system.actions)
-            actions.insert(
-                sum(a.settles for a in actions), _back_to_starting_size(program, list(system.slopes))
-            )
+            actions, settling = list(system.actions), sum(action.settles for action in system.actions)
+            actions.insert(settling, _back_to_starting_size(program, list(system.slopes)))
             system = replace(system, actions=tuple(actions))
         self._population = Run(
             Field(system, start if self._equilibrium else None), [Segment(first, end, True)], accuracy
         )
         timeline = self._population.timeline
         self._cohort_places = {cohort.name: timeline.place(0, cohort.start) for cohort in cohorts}
-        self._until = None if until is None else timeline.place(0, until, before_events=True)
+        self._until = None if until is None else timeline.place(0, until, before_events=not after_events)
         if self._equilibrium:
+            if until == start and not after_events:
+                self._until = timeline.place_after(settling)
             self._settling = [
                 timeline.place(0, _a_tenth_before(program), before_events=True),
                 timeline.place(0, start, before_events=True),
@@ -191,6 +194,9 @@ class OdeEngine(Engine):
             for old, new in zip(*shares, strict=True)
         ]
         return jnp.stack(changes)
+
+    def steps(self, reading: Reading) -> int:
+        return sum(int(ending.steps) for ending in reading.evidence[0])
 
     def explain(self, theta: Float[Array, " parameter"], reading: Reading) -> Diagnostic:
         endings, drift = reading.evidence

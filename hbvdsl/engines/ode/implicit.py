@@ -30,7 +30,9 @@ class _Chord(diffrax.VeryChord):
         has_diverged = ~has_converged & ~(state.diffsize < state.diffsize_prev)
         results = optimistix.RESULTS
         is_over = (state.step >= 2) & (has_converged | has_diverged)
-        return is_over, results.where(is_over & has_diverged, results.nonlinear_divergence, results.successful)
+        return is_over, results.where(
+            is_over & has_diverged, results.nonlinear_divergence, results.successful
+        )
 
 
 class Implicit(diffrax.Kvaerno5):
@@ -38,11 +40,13 @@ class Implicit(diffrax.Kvaerno5):
 
     tolerance: float = 1e-7
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
         y, h = jax.lax.stop_gradient((y0[0], t1 - t0))
         # A stratum that starts empty may not end so, and its rounding errors are then those of everyone.
         floor = 1e-6 * (1 + sum(jnp.abs(each).sum() for each in y))
         weights = [h / (self.tolerance * (jnp.abs(each) + floor)) for each in y]
         chord = _Chord(rtol=0.0, atol=1.0, norm=jax.tree_util.Partial(_largest, weights))
-        solver = diffrax.Kvaerno5(scan_kind="lax", root_finder=chord)
+        solver = diffrax.Kvaerno5(scan_kind=self.scan_kind, root_finder=chord)
         return solver.step(terms, t0, t1, y0, args, solver_state, made_jump)

@@ -108,7 +108,7 @@ class Run:
         )
         seeds = self.field.layout.pack_known({s: jnp.ones(shape_of(s.axes)) for s in self.system.seeded})
         sizes = [seed * jnp.where(start == 0, 1.0, start) for seed, start in zip(seeds, starts, strict=True)]
-        return Steady(moved, [random.uniform(0.5, 1.5, size.shape) * size for size in sizes])
+        return Steady(moved, [size * random.uniform(0.5, 1.5, size.shape) for size in sizes])
 
     def solve(self, parameters: Values, starts: Sequence[Values]) -> Result:
         """`starts` gives each segment's states. Those that it leaves out are empty."""

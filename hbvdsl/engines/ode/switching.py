@@ -194,7 +194,10 @@ class Switching:
                 gap, speed, size, level = evaluate([switch.gap, switch.speed, switch.size, threshold], known)
                 blur = self._blur(size, jnp.where(side.sliding, side.pull, speed))
                 there = (jnp.abs(gap) <= blur) & (side.sliding | (jnp.abs(gap) < jnp.abs(side.gap)))
-                value, level = exact.get(state, given[state]), spread(level, threshold.axes, state.axes, jnp)
+                value, level = (
+                    exact[state] if state in exact else given[state],
+                    spread(level, threshold.axes, state.axes, jnp),
+                )
                 fixed = jax.lax.stop_gradient(value)
                 exact[state] = jnp.where(there, jax.lax.stop_gradient(level) + (value - fixed), value)
         return exact

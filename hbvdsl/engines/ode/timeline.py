@@ -86,6 +86,10 @@ class Timeline:
             self._fixed.append((*key, NOTHING))
         return self._places[key]
 
+    def place_after(self, action: int) -> int:
+        """The place just after the first time that one of the system's actions is done."""
+        return next(place for place, stop in enumerate(self._fixed) if stop[3] == FIRST_ACTION + action)
+
     def arrange(self, parameters: Values) -> tuple[Stops, Callable[[Any], Any]]:
         """The stops in order, and a function from places to their positions in that order."""
         columns: list[Any] = [np.array(column) for column in zip(*self._fixed, strict=True)]
@@ -94,7 +98,7 @@ class Timeline:
             actions = np.array([action for _, action in self._moving])
             for s, each in enumerate(self.segments):
                 happens = each.holds(times, self._tie)
-                more = (
+                more: tuple[Any, ...] = (
                     np.full(len(actions), s),
                     jnp.where(happens, times, each.end),
                     np.full(len(actions), _EVENT),

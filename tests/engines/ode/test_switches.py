@@ -25,11 +25,25 @@ IN_TIME = {
     "ramp": (2000, 2010, 2004, "clamp((time - p) / 2, 0, 1)", 5, -1),
     "tent": (0, 1000, 1e-3, "max(0, 1 - abs(time - 777) / p)", 1e-3, 1),
     "parabola": (0, 1000, 1e-4, "if (time - 333) ^ 2 < p then 1 else 0", 0.02, 100),
-    "tip of a wave": (0, 10, 0.9999, "if sin(2 * pi * time) > p then 1 else 0", 10 * acos(0.9999) / pi, -10 / pi / sqrt(1 - 0.9999**2)),
+    "tip of a wave": (
+        0,
+        10,
+        0.9999,
+        "if sin(2 * pi * time) > p then 1 else 0",
+        10 * acos(0.9999) / pi,
+        -10 / pi / sqrt(1 - 0.9999**2),
+    ),
     "root": (2020, 2030, 2021.1, "max(0, time - p) ^ 1.5", 8.9**2.5 / 2.5, -(8.9**1.5)),
     "bell": (0, 1000, 1e-3, "exp(-((time - 400.3) / p) ^ 2)", 1e-3 * sqrt(pi), sqrt(pi)),
     "lorentzian": (0, 1e4, 1e-3, "1 / (1 + ((time - 3000) / p) ^ 2)", 1e-3 * pi, pi),
-    "logistic pair": (0, 1e3, 0.01, "1 / (1 + exp(-(time - 500) * 1e3)) - logistic((time - 500 - p) * 1e3)", 0.01, 1),
+    "logistic pair": (
+        0,
+        1e3,
+        0.01,
+        "1 / (1 + exp(-(time - 500) * 1e3)) - logistic((time - 500 - p) * 1e3)",
+        0.01,
+        1,
+    ),
     "sharp season": (0, 10, 1, "p * sin(pi * time) ^ 200", 0.5634847900925642, 0.5634847900925642),
 }
 
@@ -70,7 +84,9 @@ DOSES = """
 def test_a_flow_stops_when_its_source_is_empty(write, jab, births):
     model = hbvdsl.load(write(DOSES.format(jab=jab, births=births)))
     net = 5000 - births
-    np.testing.assert_allclose(value_and_slope(model, "waiting", 400), [1e12 / 2 / net, -1e12 / 2 / net**2], rtol=1e-6)
+    np.testing.assert_allclose(
+        value_and_slope(model, "waiting", 400), [1e12 / 2 / net, -1e12 / 2 / net**2], rtol=1e-6
+    )
     left = model.simulate([200, 400])
     assert left.S.values[0, 1] == 0
     assert left.V.values[0, 1] == pytest.approx(1e6 + 400 * births, rel=1e-9)
@@ -89,7 +105,9 @@ HELD = """
 """
 
 
-@pytest.mark.parametrize(("solver", "mode"), [("fast", jax.grad), ("fast", jax.jacfwd), ("ssprk", jax.grad), ("tsit5", jax.jacfwd)])
+@pytest.mark.parametrize(
+    ("solver", "mode"), [("fast", jax.grad), ("fast", jax.jacfwd), ("ssprk", jax.grad), ("tsit5", jax.jacfwd)]
+)
 def test_a_policy_holds_each_stratum_at_its_threshold_for_a_share_of_the_time(write, solver, mode):
     model = hbvdsl.load(write(HELD), solver=solver)
     rates = np.array([0.5, 0.25])
