@@ -98,10 +98,12 @@ def _check_conditions(program: Program, known: Mapping[Expr, float]) -> Iterator
         (output.name, measure.args[0], output.span)
         for output in program.outputs.values()
         for measure in measures_in(output.undiscounted)
-        if measure.value.kind == "integral"
+        if measure.value.kind in ("integral", "flux")
     ]
+    said: set[Expr] = set()
     for name, size, span in flowing:
-        if any(map(_holds_for_instants, walk([declare_jumps(size, last - first)]))):
+        if found := set(filter(_holds_for_instants, walk([declare_jumps(size, last - first)]))) - said:
+            said |= found
             message = f"an equality in `{name}` holds only for instants, in which nothing flows or adds up"
             yield Diagnostic(
                 "W0603", message, span, "give a period, as in `5 <= time < 6`, or use an `event`"
@@ -113,7 +115,7 @@ def _holds_for_instants(expr: Expr) -> bool:
         return False
     nodes = walk([expr])
     # These can be level for a while.
-    if any(each.op in ("min", "max", "select") and each.level >= Level.TIME for each in nodes):
+    if any(each.op in ("min", "max", "select", "lookup") and each.level >= Level.PIECE for each in nodes):
         return False
     moving = {each: build.ONE for each in nodes if each.op in ("time", "state")}
     return any(not derivative(gap_of(expr.op, expr.args), {leaf: build.ONE}).equals(0) for leaf in moving)

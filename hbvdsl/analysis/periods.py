@@ -6,7 +6,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
-from datetime import datetime
+from datetime import date, datetime, timedelta
 
 from hbvdsl.data.rows import Observed, Request, Timing
 from hbvdsl.diagnostics import Diagnostic, Span, error
@@ -101,6 +101,8 @@ def _doubts(rows: list[Observation], request: Request, clock: Clock) -> Iterator
     elif len(rows) > 1 and _only_grows(window.output):
         yield from _spacing(rows, request.each) if request.each else _gaps(rows, clock)
         yield from _rising_counts(rows)
+    elif _only_grows(window.output) and not request.each:
+        yield from _lone_period(first, clock)
 
 
 def _only_grows(output: Expr) -> bool:
@@ -165,3 +167,18 @@ def _gaps(rows: list[Observation], clock: Clock) -> Iterator[Diagnostic]:
             "an end is not part of its period: give the next one's start, or say `each week` or `each month`"
         )
         yield Diagnostic("W0512", message, rows[0].span, hint)
+
+
+def _lone_period(row: Observation, clock: Clock) -> Iterator[Diagnostic]:
+    """With no neighbours to tell by, a period that is a day short of whole weeks or months has lost that day."""
+    days = [
+        (time - clock.start) * DAYS_IN[clock.unit or "day"] for time in (row.window.start, row.window.end)
+    ]
+    if not clock.start_date or days[1] + 2 > (date.max - clock.start_date).days:
+        return
+    start, after = (clock.start_date + timedelta(round(each)) for each in (days[0], days[1] + 1))
+    if start < after - timedelta(1) and ((after - start).days in (7, 14, 28) or start.day == after.day == 1):
+        message = f"the period of `{row.outcome}` stops before {after - timedelta(1)}, which it leaves out"
+        yield Diagnostic(
+            "W0512", message, row.span, f"an end is not part of its period: to include that day, give {after}"
+        )

@@ -133,9 +133,15 @@ def located(
     finder = _Finder(tie)
     rewritten = build.rewrite_all(slopes.values(), finder.rule, lambda e: e.level >= Level.TIME)
     smooth = dict(zip(slopes, rewritten, strict=True))
+    # A kink that a condition reads can make that condition jump.
+    tested = [each.gap for each in finder.switches.values() if each.jumps]
+    read = set(
+        walk([*tested, *(e for e in walk(rewritten) if e.op in JUMPS and e.args[0] is not e.args[-1])])
+    )
+    found = [replace(each, jumps=each.jumps or each.mode in read) for each in finder.switches.values()]
     switches = [
         replace(each, feeds_back=each.jumps and each.mode in walk([derivative(each.gap, smooth)]))
-        for each in sorted(finder.switches.values(), key=lambda each: each.on_state)
+        for each in sorted(found, key=lambda each: each.on_state)
     ]
     for mode in (each.mode for each in switches if each.feeds_back):
         smooth = dict(zip(smooth, _linear_in(mode, list(smooth.values())), strict=True))

@@ -90,15 +90,20 @@ class Model(eqx.Module):
 
     def _values(self, windows: Sequence[Window], params: Mapping[str, Any] | None) -> Float[Array, " window"]:
         accuracy, theta = replace(self.accuracy, controls_gradient=True), self.theta(params)
-        evaluator = self.evaluator(windows, accuracy)
-        if not evaluator.can_turn_implicit:
-            return evaluator(theta).values
+        evaluator, reading = self.evaluator(windows, accuracy), None
         # Inside `jit` or `grad` a failure comes too late to choose again, so the spec's own rates decide.
-        if not is_plainly_stiff(self.program, self.fixed, accuracy.max_steps):
+        if not (
+            evaluator.can_turn_implicit and is_plainly_stiff(self.program, self.fixed, accuracy.max_steps)
+        ):
             reading = evaluator(theta)
-            if isinstance(reading.values, jax.core.Tracer) or not evaluator.is_too_stiff(theta, reading):
-                return reading.values
-        return self.evaluator(windows, replace(accuracy, solver="implicit"))(theta).values
+        if reading is None or (
+            evaluator.can_turn_implicit
+            and not isinstance(reading.values, jax.core.Tracer)
+            and evaluator.is_too_stiff(theta, reading)
+        ):
+            reading = self.evaluator(windows, replace(accuracy, solver="implicit"))(theta)
+        # A failed run's gradient must be NaN too, and not 0.
+        return reading.values + jnp.where(reading.status == 0, 0.0, jnp.nan) * jnp.nan_to_num(theta).sum()
 
     def simulate(
         self,

@@ -245,6 +245,7 @@ HINTS = [
     ("each week", "week,value\n1,5", "W0425.*since time 0", "column week as week"),
     ("each day, where k == HepB3", "day,k,value\n1,HepB3,1\n2,Hep B3,1", "W0423.*also has", None),
     ("", "date,date_end,value\n2020-03-02,2020-03-08,1\n2020-03-09,2020-03-15,1", "W0512", "each week"),
+    ("", "date,date_end,value\n2020-03-02,2020-03-08,1", "W0512.*give 2020-03-09", None),
     ("line list", "day,n\n1,4", "W0426.*one case", "ignoring n"),
     ("line list, each month, where date > 2020-03-01", "date\n2020-03-09", "W0427.*cuts through", None),
     ("each day", "day,land,value\n1,Łódź,1".encode("cp1250"), "W0429.*£ód", None),

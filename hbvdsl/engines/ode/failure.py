@@ -86,6 +86,8 @@ def explain_ending(
         state, cell = _worst({s: -value for s, value in y.items()})
         leg_index, _ = _worst({i: -effect.ravel()[cell] for (i, s), effect in effects.items() if s is state})
         name, leg = legs[leg_index]
+        if effects[leg_index, state].ravel()[cell] >= 0 and (held := _held_at_threshold(legs, known, when)):
+            return held
         # A long step may have ended well past zero.
         slope = sum(effect.ravel()[cell] for (_, s), effect in effects.items() if s is state)
         if slope < 0:
@@ -105,13 +107,16 @@ def explain_ending(
     if ending.status == TOO_MANY_STEPS:
         culprit = f"the flow `{name}` changes {_stratum(state, cell)} very fast"
         return _out_of_steps(system, legs, known, int(ending.steps), when, (culprit, leg))
-    if all(np.isfinite(effect).all() for effect in effects.values()) and not all(
-        np.isfinite(interpret(slope, known | {build.PIECE: known[build.TIME]})).all()
-        for slope in system.totals.values()
-    ):
-        return Diagnostic(
-            "E0602", f"an output's running total is not a finite number {when}", hint=_NOT_FINITE
-        )
+    if all(np.isfinite(effect).all() for effect in effects.values()):
+        growths = [
+            interpret(slope, known | {build.PIECE: known[build.TIME]}) for slope in system.totals.values()
+        ]
+        if not all(np.isfinite(growth).all() for growth in growths):
+            return Diagnostic(
+                "E0602", f"an output's running total is not a finite number {when}", hint=_NOT_FINITE
+            )
+        if held := _held_at_threshold(legs, known, when):
+            return held
     message = (
         f"the solution fails {when}: the flow `{name}` is not a finite number in {_stratum(state, cell)}"
     )
@@ -128,15 +133,8 @@ def _out_of_steps(
 ) -> Diagnostic:
     rates = [interpret(leg.size, known).max() for _, leg in legs if leg.source and leg.kind == "rate"]
     is_stiff = max(rates, default=0.0) * system.span > steps
-    for name, leg in legs if not is_stiff else []:
-        if any(_is_at_threshold(expr, known) for expr in walk([leg.size])):
-            message = (
-                f"the flow `{name}` keeps switching on and off {when}, where its condition holds the state"
-            )
-            hint = (
-                "no step is short enough for that: make the switch gradual, as in `logistic((I - 5000) / 50)`"
-            )
-            return Diagnostic("E0605", f"{message} at a threshold", leg.span, hint)
+    if not is_stiff and (held := _held_at_threshold(legs, known, when)):
+        return held
     varying = [(name, leg) for name, leg in legs if reads_time(declare_jumps(leg.size, system.span))]
     if varying and not is_stiff:
         name, leg = varying[0]
@@ -151,6 +149,19 @@ def _out_of_steps(
         )
     hint = "try `engine ode, solver implicit`, or allow more with `steps`"
     return Diagnostic(STIFF, f"the solver ran out of steps {when}: {fastest[0]}", fastest[1].span, hint)
+
+
+def _held_at_threshold(
+    legs: list[tuple[str, Leg]], known: Mapping[Expr, Any], when: str
+) -> Diagnostic | None:
+    for name, leg in legs:
+        if any(_is_at_threshold(expr, known) for expr in walk([leg.size])):
+            message = (
+                f"the flow `{name}` keeps switching on and off {when}, where its condition holds the state"
+            )
+            hint = "make the switch gradual: `logistic((I - 5000) / 50)` for `I > 5000`, or `S / (S + 1)` for `S > 0`"
+            return Diagnostic("E0605", f"{message} at a threshold", leg.span, hint)
+    return None
 
 
 def _is_at_threshold(expr: Expr, known: Mapping[Expr, Any]) -> bool:

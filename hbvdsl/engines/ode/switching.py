@@ -161,7 +161,9 @@ class Switching:
         for switch, side in zip(self.switches, regime, strict=True):
             low, high = limits_of(switch, side.mode)
             time = jnp.where(side.speed > 0, high - side.gap, side.gap - low) / jnp.abs(side.speed)
-            times.append(jnp.where((time > self.moment / 2) & ~side.sliding, time, jnp.inf))
+            # Just short of empty, a ratio such as S / (S + R) still has its digits.
+            short = self.moment / 2 if switch.on_state and not switch.pin else 0.0
+            times.append(jnp.where((time > self.moment / 2) & ~side.sliding, time - short, jnp.inf))
         return _least(times, math.inf)
 
     def review(self, given: Values, regime: Regime, h: Scalar, tolerance: float) -> Scalar:

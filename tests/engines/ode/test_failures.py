@@ -1,5 +1,6 @@
 import re
 
+import jax
 import numpy as np
 import pytest
 
@@ -42,3 +43,8 @@ def test_a_failed_draw_fails_alone(write):
     with pytest.warns(hbvdsl.HbvWarning, match="1 of 3 draws failed"):
         results = hbvdsl.load(write(SPEC), solver="fast").simulate([10], {"doses": [1, 5, 0]})
     np.testing.assert_allclose(results.S.values.ravel(), [48, np.nan, 60])
+
+
+def test_a_failed_run_has_no_gradient(write):
+    model = hbvdsl.load(write(SPEC))
+    assert np.isnan(jax.jit(jax.grad(lambda doses: model.read("V", [10], {"doses": doses})[0]))(5.0))

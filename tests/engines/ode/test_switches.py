@@ -23,6 +23,7 @@ IN_TIME = {
     "moving year": (0, 10.2, 0.5, "if mod(time - p, 1) < 0.25 then time else 0", 12.8125, 2.5),
     "staircase": (0, 10, 3, "floor(time / p)", 12, -6),
     "ramp": (2000, 2010, 2004, "clamp((time - p) / 2, 0, 1)", 5, -1),
+    "ramp that is tested": (0, 10, 4, "if max(0, p - time) > 0 then 3 else 0", 12, 3),
     "tent": (0, 1000, 1e-3, "max(0, 1 - abs(time - 777) / p)", 1e-3, 1),
     "parabola": (0, 1000, 1e-4, "if (time - 333) ^ 2 < p then 1 else 0", 0.02, 100),
     "tip of a wave": (
@@ -160,3 +161,19 @@ def test_a_policy_that_acts_with_a_lag_is_named_if_it_chatters(write):
     """
     with pytest.raises(hbvdsl.HbvError, match="`infection` keeps switching"):
         hbvdsl.load(write(spec)).simulate([400])
+
+
+def test_a_supply_shared_in_proportion_has_a_gradient_when_it_runs_out(write):
+    spec = """
+        time 0 to 100
+        compartments S, R, V
+        param p = 1000
+        init S = 30000
+        init R = 20000
+        flow jab: S -> V total if S + R > 0 then p * S / (S + R) else 0
+        flow wasted: R -> outside total if S + R > 0 then p * R / (S + R) else 0
+        output protected = person_time(V)
+    """
+    np.testing.assert_allclose(
+        value_and_slope(hbvdsl.load(write(spec)), "protected", 100), [2.25e6, 750], rtol=1e-3
+    )
