@@ -54,8 +54,11 @@ def _quantity_of(scope: Scope, node: Node, context: Context) -> Quantity:
             if parts[0].kind == "date":
                 raise error("E0207", "a date takes no unit", node.span, "to subtract, add spaces")
             amount, power = quantity_of(scope, parts[0], context), 1 if node.kind == "duration" else -1
+            count = float(parts[2].text) if parts[2:] else 1.0
+            if not 0 < count < math.inf:
+                raise error("E0208", "a period must have some length", node.span)
             return arithmetic.with_unit(
-                scope, amount, structure.unit_named(parts[1]), power, node.span, context
+                scope, amount, structure.unit_named(parts[1]), power, node.span, context, count
             )
         case "call":
             return functions.call(scope, node, context)
@@ -84,4 +87,6 @@ def _binary(scope: Scope, node: Node, context: Context) -> Quantity:
         axis = next(axis for axis in (*left.axes, *right.axes) if (axis in left.axes) != (axis in right.axes))
         message = f"axis mismatch: only one side of this sum of people is split by `{axis.name}`"
         raise error("E0302", message, node.span, "write `people(A + B)`, or `sum(...)` around the finer side")
+    if symbol == "+":
+        unit = arithmetic.as_a_sum(scope, a, b, unit, node.span)
     return Quantity((build.add if symbol == "+" else build.sub)(left, right), unit)

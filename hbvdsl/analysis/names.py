@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import replace
 
 from hbvdsl.analysis import conditions, individuals, outputs, structure, tables
@@ -12,12 +13,13 @@ from hbvdsl.analysis.units import arithmetic, parameters, places
 from hbvdsl.analysis.values import fitted, lower_edges, setting
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
-from hbvdsl.ir.axes import Axes, Axis
+from hbvdsl.ir.axes import DAYS_IN, Axes, Axis
 from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, Level
 from hbvdsl.ir.individuals import TIME_IN_STATE
 from hbvdsl.syntax.tree import Node, Word
 
+_YEARLY = re.compile(r"annual|yearly|per.year|^qx$", re.IGNORECASE)
 _VALUE_KINDS = ("param", "let", "table", "output", "attribute", *structure.SET_KINDS, *structure.AXIS_KINDS)
 
 
@@ -124,6 +126,9 @@ def _table_unit(scope: Scope, node: Node) -> Unit:
         if option.kind == "table_per":
             period = build.const(structure.length_of(option.parts[0], scope.clock.unit))
             return Unit(time=-1, exact=True, written=structure.unit_named(option.parts[0]), period=period)
+    columns = [option.name for option in node.parts[3:] if option.kind == "source_column"]
+    if scope.clock.unit and any(_YEARLY.search(name) for name in columns):
+        return Unit(period=build.const(DAYS_IN["year"] / DAYS_IN[scope.clock.unit]))
     return PLAIN
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 
 from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.scope import Scope
-from hbvdsl.analysis.units.parameters import unit_of
+from hbvdsl.analysis.units.parameters import check_prior, unit_of
 from hbvdsl.analysis.values import constant, setting
 from hbvdsl.diagnostics import error, suggest
 from hbvdsl.ir import build
@@ -141,6 +141,7 @@ def check_values(scope: Scope, parameters: Mapping[str, Parameter]) -> None:
             continue
         shares = (0, _FAR_IN_THE_TAIL, 1 - _FAR_IN_THE_TAIL, 1)
         least, low, high, most = (prior_quantile(prior, known, share) for share in shares)
+        check_prior(scope, scope.declarations.values[name], low, high)
         is_flat = "Uniform" in prior.family and least <= value <= most
         if not (low <= value <= high or is_flat or value in (least, most)):
             hint = f"nearly all of the prior lies between {low:.3g} and {high:.3g}"

@@ -22,6 +22,7 @@ from hbvdsl.analysis import (
     parameters,
     scenarios,
     structure,
+    totals,
     within_cycles,
 )
 from hbvdsl.analysis.loading import load_declarations
@@ -119,7 +120,7 @@ def _with_scenarios(scope: Scope, path: Path) -> Programs:
     for program in programs.values():
         scope.report(*checks.check(program), *engine.check_engine(program))
     if not scope.failures:
-        scope.report(*within_cycles.check(programs.values()))
+        scope.report(*within_cycles.check(programs.values()), *totals.check(scope, programs[None]))
     parameters.check_values(scope, base.parameters)
     scope.report(*_idle(scope, programs.values()))
     reference = base.economics.reference

@@ -35,6 +35,10 @@ class Unit:
     lived: float = 0
     # For `10% per year`, one year. It is 0 where a branch has a plain number.
     period: Expr | None = None
+    # For `10% per year` and any multiple of it, that probability itself.
+    whole: Expr | None = None
+    # Like `60 years + time`, which is in the model's unit though its writer thinks of it in years.
+    is_an_age: bool = False
     # An exponent that is not a fixed number, and that applies to the whole unit.
     raised: Expr | None = None
 

@@ -117,7 +117,7 @@ class Writer:
             case "percent":
                 return self(parts[0], ATOM) + r"\%", POWER
             case "duration" | "per":
-                unit = ("per " if node.kind == "per" else "") + parts[1].text
+                unit = " ".join([*["per"] * (node.kind == "per"), *(word.text for word in parts[:0:-1])])
                 return rf"{self(parts[0], PRODUCT)}\text{{ {unit}}}", SUM
             case "call" | "prior":
                 return self._call(parts[0].text, parts[1].parts)

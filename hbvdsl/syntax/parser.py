@@ -62,6 +62,8 @@ def _parse_statement(statement: Statement, file: _File) -> list[Node]:
         parts = []
         for child in item.children:
             parts.append(convert(child, depth + 1))
+        if item.data == "per":
+            parts[1:] = parts[:0:-1]  # The unit stays second in `per 5 years`.
         return Node(str(item.data), tuple(parts), where)
 
     def span(start: int, end: int) -> Span:

@@ -300,3 +300,62 @@ def test_a_subtraction_is_not_a_date(clock):
 )
 def test_a_date_needs_a_calendar_that_has_it(clock, date, code, diagnose):
     assert diagnose(f"time {clock}\ncompartments S\ninit S = 1\nevent e at {date} {{}}")[0].code == code
+
+
+MONTHS = """
+time 0 to 120 months
+engine markov, cycle 1 month
+compartments well, ill, dead
+init well = 1
+flow other: well -> ill at 0.001
+flow last: ill -> dead at 0.001
+"""
+AN_AGE = "param start_age = 60 years\nlet age = {}\nflow f: well -> dead at {}"
+SPLIT = "param p = {}\nflow f {{ well -> dead {} * 0.3; well -> ill {} * (1 - 0.3) }}"
+
+
+@pytest.mark.parametrize(
+    ("doubtful", "code", "cured"),
+    [
+        *(
+            (AN_AGE.format(age, rate), "W0521", AN_AGE.format("(start_age + time) / 1 year", rate))
+            for age in ("start_age + time", "start_age + time / 12")
+            for rate in ("if age >= 65 then 0.01 else 0", "1e-5 * exp(0.005 * age)")
+        ),
+        (
+            AN_AGE.format("time + start_age", "(age > 65) / 100"),
+            "W0521",
+            AN_AGE.format("time + start_age", "(age > 65 years) / 100"),
+        ),
+        (
+            "param r = 0.1 per year ~ Uniform(0, 0.2)\nflow f: well -> dead at r",
+            "W0521",
+            "param r = 0.1 ~ Uniform(0, 0.2)\nflow f: well -> dead at r per year",
+        ),
+        (
+            SPLIT.format("60% per year", *["probability p"] * 2),
+            "W0521",
+            SPLIT.format("60%", *["at (-log(1 - p)) per year"] * 2),
+        ),
+        (
+            "param p = 30% per year\nflow f: well -> dead at -log(1 - p)",
+            "W0520",
+            "param p = 30%\nflow f: well -> dead at (-log(1 - p)) per year",
+        ),
+        ("cost care = 3000 * ill", "W0527", "cost care = 3000 * person_time(ill) + 50 * dead"),
+        (
+            "event e every 1 year from 0 { move well -> ill fraction 0.1 }\ncost c = count(e)",
+            "W0528",
+            "event e every 1 year from 0 to 108 { move well -> ill fraction 0.1 }\ncost c = count(e)",
+        ),
+    ],
+)
+def test_a_doubt_is_voiced_and_its_hint_settles_it(doubtful, code, cured):
+    assert code in analysed(MONTHS + doubtful)[1]
+    assert analysed(MONTHS + cured)[1] == []
+
+
+def test_a_probability_may_be_for_several_units_of_time():
+    program, warnings = analysed(MONTHS + "flow f: well -> dead probability 20% per 10 years")
+    assert (1 - number(program, program.flows["f"].legs[0].size)) ** 120 == pytest.approx(0.8)
+    assert warnings == []

@@ -12,19 +12,22 @@ from hbvdsl.analysis.units.conversion import in_axis_unit, in_model_unit, is_nea
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.jumps import reads_time
 from hbvdsl.syntax.tree import Node
 
 # Beside `0.1 per year * age`, a smaller plain number is taken for a rate, and a larger for a pure number.
 _LARGEST_RATE = 0.05
 # A factor that equals the length of a cycle may still be a relative risk, unless it is smaller than this.
 LEAST_RATIO = 0.2
+# Fewer years than this, added to `time`, are a lag or a phase.
+_LEAST_AGE = 5
 
 
 def with_unit(
-    scope: Scope, amount: Quantity, unit: str, power: int, span: Span, context: Context
+    scope: Scope, amount: Quantity, unit: str, power: int, span: Span, context: Context, count: float = 1
 ) -> Quantity:
-    """`x years` has the power 1, and `x per year` has -1."""
-    length = build.const(ratio(unit, context.unit or scope.clock.unit))
+    """`x years` has the power 1, and `x per year` has -1. `x per 5 years` has a `count` of 5."""
+    length = build.const(count * ratio(unit, context.unit or scope.clock.unit))
     value = (build.mul if power > 0 else build.div)(amount.value, length)
     had = amount.unit
     if had.written and had.exact and had.time == power and had.written != scope.clock.unit:
@@ -34,6 +37,7 @@ def with_unit(
     # In `age years` and `0.1 * age per year`, the axis is only a number.
     kept = had.time if had.written and had.time != power else 0
     result = Unit(time=kept + power, exact=True, written=unit, period=length if power < 0 else None)
+    result = replace(result, whole=value if power < 0 else None)
     if context.unit:
         result = replace(result, time=kept, own=power, axis=context.unit)
     return Quantity(value, result)
@@ -63,11 +67,15 @@ def product(scope: Scope, a: Quantity, b: Quantity, span: Span, *, divides: bool
         inferred=x.inferred or y.inferred,
         by_hand=x.by_hand or y.by_hand,
         period=_period_of(x, y, divides),
+        whole=None if x.time and y.time else x.whole or y.whole,
         raised=x.raised or y.raised,
     )
     sizes = [
         typical(scope, each.value) if not (each.unit.time or each.unit.own) else math.nan for each in (a, b)
     ]
+    for age, other, size in ((x, y, sizes[1] ** sign if sizes[1] else 0), (y, x, sizes[0])):
+        if age.is_an_age and other.is_plain and not is_near(size, ratio(scope.clock.unit, "year")):
+            _warn_of_age(scope, span)
     if unit.time == 1 and (x.lived or (y.lived and not divides)):
         weight = abs(sizes[bool(x.lived)])
         unit = replace(unit, lived=(x.lived or y.lived) * (weight**sign if weight > 0 else 1))
@@ -76,6 +84,30 @@ def product(scope: Scope, a: Quantity, b: Quantity, span: Span, *, divides: bool
     if x.is_plain and not divides:
         unit = _by_hand(scope, unit, y, sizes[0], a.value, span)
     return Quantity(value, unit)
+
+
+def _warn_of_age(scope: Scope, span: Span) -> None:
+    message = f"this age is in the model's {scope.clock.unit}s, and so is the plain number that it meets"
+    scope.warn("W0521", message, span, "to have it in years, write `(start_age + time) / 1 year`")
+
+
+def as_a_sum(scope: Scope, a: Quantity, b: Quantity, unit: Unit, span: Span) -> Unit:
+    """Notices an age that is a starting age plus the time since, in a model that does not count years."""
+    start, elapsed = sorted((a, b), key=lambda each: each.value.level)
+    is_a_start = start.unit.written == "year" and start.unit.time == 1 and not start.unit.own
+    if (
+        scope.clock.unit == "year"
+        or not is_a_start
+        or elapsed.unit.time != 1
+        or not reads_time(elapsed.value)
+    ):
+        return unit
+    if not typical(scope, start.value) >= _LEAST_AGE * ratio("year", scope.clock.unit):
+        return unit
+    if not elapsed.unit.exact:
+        message = f"the years are converted to {scope.clock.unit}s, but are added to a time that is scaled"
+        scope.warn("W0521", message, span, "to have it in years, write `(start_age + time) / 1 year`")
+    return replace(unit, is_an_age=True)
 
 
 def _period_of(x: Unit, y: Unit, divides: bool) -> Expr | None:
@@ -170,6 +202,8 @@ def alike(
 def _beside_plain(scope: Scope, term: Quantity, number: Expr, span: Span, context: Context) -> Quantity:
     """A plain number takes the unit of what it meets."""
     unit = term.unit
+    if unit.is_an_age and not context.unit:
+        _warn_of_age(scope, span)
     if unit.own and unit.time:
         is_rate = unit.time < 0 and abs(typical(scope, number)) < _LARGEST_RATE
         return Quantity(term.value, replace(unit, own=0, axis=None)) if is_rate else settled(scope, term)
@@ -252,7 +286,8 @@ def complement(scope: Scope, one: Quantity, other: Quantity, span: Span) -> Quan
         return other
     if unit.written not in (None, model):
         message = f"the units clash: 1 meets a rate, which is converted from {unit.written}s to {model}s"
-        scope.warn("W0520", message, span, f"multiply the rate by a time, such as `1 {unit.written}`")
+        hint = f"work with plain numbers, and end with the period, as in `(-log(1 - p)) per {unit.written}`"
+        scope.warn("W0520", message, span, hint)
     return Quantity(other.value, Unit(period=unit.period))
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from hbvdsl.analysis.quantity import PLAIN, Quantity, Unit
 from hbvdsl.analysis.scope import Scope
-from hbvdsl.analysis.units.conversion import typical
+from hbvdsl.analysis.units.conversion import ratio, typical
 from hbvdsl.ir import build
 from hbvdsl.syntax.tree import Node
 
@@ -24,6 +24,22 @@ def unit_of(scope: Scope, declaration: Node) -> Unit:
         if found and (found.unit.time or found.unit.by_hand) and unit is PLAIN:
             unit = found.unit if power > 0 else replace(found.unit, time=-found.unit.time, period=None)
     return unit
+
+
+def check_prior(scope: Scope, declaration: Node, least: float, most: float) -> None:
+    """A prior of plain numbers is in the model's unit, though the value beside it was stated in another."""
+    _, stated, prior, *_ = declaration.parts
+    quiet, model = scope.quiet(), scope.clock.unit
+    value, unit = quiet.quantity_of(stated)
+    if unit.written in (None, model) or not unit.time:
+        return
+    if any(not quiet.quantity_of(node).unit.is_plain for node, _ in _telling(prior)):
+        return
+    if least <= typical(scope, value) / ratio(unit.written, model) ** unit.time <= most:
+        name, written = declaration.name, f"{'per ' * (unit.time < 0)}{unit.written}{'s' * (unit.time > 0)}"
+        message = f"`{name}` is stated in {unit.written}s, but its prior is in the model's {model}s"
+        hint = f"give the prior units, or leave the value plain and write `{name} {written}` where it is used"
+        scope.warn("W0521", message, prior.span, hint)
 
 
 def _telling(prior: Node) -> Iterator[tuple[Node, int]]:

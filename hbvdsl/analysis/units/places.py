@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import replace
 
 from hbvdsl.analysis.quantity import PURE, Quantity, Unit
@@ -81,9 +83,9 @@ def chance(scope: Scope, quantity: Quantity, span: Span) -> tuple[str, Expr]:
     """The kind and size of a leg that gives a `probability`. One that states its period suits any cycle."""
     unit, value, cycle = quantity.unit, quantity.value, scope.cycle
     if unit.period and not unit.time and cycle and cycle != typical(scope, cuts.averaged(unit.period)):
-        message = "this is worked out from a probability for another period, but is taken for one cycle"
+        message = "this comes from a probability for another period, but is taken for one cycle"
         scope.warn(
-            "W0521", message, span, "work with plain numbers, and end with the period: `(1 - p) per year`"
+            "W0521", message, span, "work with plain numbers, and end with the period, as in `p per year`"
         )
     if unit.by_hand == "cycle" and cycle and cycle >= LEAST_RATIO:
         message = f"a factor of {cycle:g} is taken to convert this probability to one cycle"
@@ -119,14 +121,32 @@ def chance(scope: Scope, quantity: Quantity, span: Span) -> tuple[str, Expr]:
     if cycle is None:
         if not is_stated.equals(1):
             return "probability", value
+        _check_split(scope, quantity, span)
         return "rate", build.div(build.neg(build.operate("log", stays)), period)
     if period.op == "const" and abs(period.value / cycle - 1).max() < 1e-12:
         return "probability", stated
+    _check_split(scope, quantity, span)
     share = build.div(build.const(cycle), build.operate("select", is_stated, period, ONE))
     # A share above 1 is passed on as it is, for the engine to report.
     is_sound = build.operate("lt", ZERO, stays)
     within = build.choose(is_sound, build.sub(ONE, build.operate("pow", stays, share)), stated)
     return "probability", build.operate("select", is_stated, within, value)
+
+
+def _check_split(scope: Scope, quantity: Quantity, span: Span) -> None:
+    """`p * fatal` and `p * (1 - fatal)` are converted one by one, and then come to less than `p`."""
+    whole = quantity.unit.whole
+    if whole is None or not (size := typical(scope, cuts.averaged(whole))):
+        return
+    parts = scope.resolved.setdefault(("parts of", whole), {})
+    parts[span] = typical(scope, cuts.averaged(quantity.value)) / size
+    shares = list(parts.values())[::-1]
+    if 0 < shares[0] < 1 and any(math.isclose(total, 1) for total in itertools.accumulate(shares)):
+        message = (
+            "these flows share out one probability, but each is converted on its own, so they lose some of it"
+        )
+        hint = f"with a plain `p`, share out its rate: `at (-log(1 - p)) per {quantity.unit.written} * fatal`"
+        scope.warn("W0521", message, span, hint)
 
 
 def check_health(
