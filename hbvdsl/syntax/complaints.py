@@ -52,7 +52,8 @@ def explain(failure: Any, text: str, span: SpanOf, parser: lark.Lark) -> HbvErro
     token, accepted = failure.token, set(failure.accepts or failure.expected)
     if token.type in ("$END", "_SEP"):
         end = len(text[: token.start_pos if token.type == "_SEP" else None].rstrip())
-        return error("E0101", "the line ends too soon", span(end, end + 1), _expectation(accepted, parser))
+        hint = (_habit(text[:end], end) if accepted == {"UNIT"} else "") or _expectation(accepted, parser)
+        return error("E0101", "the line ends too soon", span(end, end + 1), hint)
     start = token.start_pos
     where = span(start, start + len(token))
     if "COMPARTMENTS" in accepted:
