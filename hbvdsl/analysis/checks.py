@@ -100,6 +100,7 @@ def _check_conditions(program: Program, known: Mapping[Expr, float]) -> Iterator
         for measure in measures_in(output.undiscounted)
         if measure.value.kind in ("integral", "flux")
     ]
+    yield from _check_queues(program)
     said: set[Expr] = set()
     for name, size, span in flowing:
         if found := set(filter(_holds_for_instants, walk([declare_jumps(size, last - first)]))) - said:
@@ -108,6 +109,24 @@ def _check_conditions(program: Program, known: Mapping[Expr, float]) -> Iterator
             yield Diagnostic(
                 "W0603", message, span, "give a period, as in `5 <= time < 6`, or use an `event`"
             )
+
+
+def _check_queues(program: Program) -> Iterator[Diagnostic]:
+    """A compartment that is emptied as fast as it fills is above 0 for the share of time that its flow runs."""
+    legs = [leg for flow in program.flows.values() for leg in flow.legs]
+    filled = {leg.target.state for leg in legs if leg.target}
+    tests = {
+        build.operate("lt", build.ZERO, leg.source.state): leg.source.name
+        for leg in legs
+        if leg.source and leg.kind == "total" and leg.source.state in filled
+    }
+    used = set(walk(leg.size for leg in legs))
+    for output in program.outputs.values():
+        spans = [m for m in measures_in(output.undiscounted) if m.value.kind == "integral"]
+        for name in [tests[each] for each in walk(spans) if each in tests and each in used][:1]:
+            message = f"once `{name}` is emptied as fast as it fills, `{name} > 0` holds for part of the time"
+            hint = f"for the time with a backlog, test `{name} > 0.5`. For the work done, count the flow"
+            yield Diagnostic("W0605", message, output.span, hint)
 
 
 def _holds_for_instants(expr: Expr) -> bool:

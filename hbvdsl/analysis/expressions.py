@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 from hbvdsl import limits
-from hbvdsl.analysis import conditions, dates, functions, selection, structure
+from hbvdsl.analysis import conditions, dates, functions, pooling, selection, structure
 from hbvdsl.analysis.names import quantity_named
 from hbvdsl.analysis.quantity import TIME, Quantity
 from hbvdsl.analysis.scope import TOP, Context, Scope
@@ -78,7 +78,9 @@ def _binary(scope: Scope, node: Node, context: Context) -> Quantity:
     if symbol == "^":
         return arithmetic.power(scope, a, places.pure(scope, b, sides[1].span, "the power"))
     if symbol in "*/":
-        return arithmetic.product(scope, a, b, node.span, divides=symbol == "/")
+        result = arithmetic.product(scope, a, b, node.span, divides=symbol == "/")
+        pooling.note_product(scope, result.value, a.value, b.value, divides=symbol == "/")
+        return result
     b = arithmetic.complement(scope, a, b, node.span)
     # `time - age` is the time of a birth, but `time + age` and `18 years - age` are on the axis.
     is_a_birth = symbol == "-" and a.unit.time == 1 and not a.unit.written and not a.unit.lived

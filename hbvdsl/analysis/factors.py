@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 
+from hbvdsl.analysis import pooling
 from hbvdsl.analysis.scope import Scope
 from hbvdsl.analysis.weighing import weighed
 from hbvdsl.diagnostics import Span
@@ -90,6 +91,7 @@ def moved_inside(scope: Scope, output: Expr, span: Span, *, is_a_total: bool) ->
             if factor.axes:
                 return None
             exact = factor = build.div(build.ONE, factor)
+        pooling.check_factor(scope, factor, span)
         return None if _divides_by_a_clock(factor) else _weighted(scope, measured, exact)
 
     output = build.rewrite(output, rule, is_above_measures)
@@ -106,7 +108,7 @@ def _check_the_rest(output: Expr, warn: Warn, is_a_total: bool) -> None:
     axes = [axis for each in outside for axis in each.axes]
     if axes and (is_a_total or _counts_people(output)):
         message = f"a value by `{axes[0].base_name}` stands outside a measure, so its plain mean over strata is used"
-        warn(message, f"{_INSIDE}. Or take its `sum(...)`, or one stratum")
+        warn(message, f"if it is a population, take its `sum(...)`. If it is a price, {_INSIDE}")
     elif any(each.level == Level.TIME for each in outside) and (
         _accrues(output) or (is_a_total and output.level < Level.STATE)
     ):

@@ -231,6 +231,7 @@ def _landing(
     for axis in target.axes:
         if source and axis not in source.axes and axis not in chosen.pins:
             hint = f"say where they land, as in `{target.name}[{axis.name} = {axis.labels[0]}]`"
+            hint += ". For several strata, write one leg to each, with its own rate"
             raise _no_landing(
                 place.span, f"`{target.name}` is split by `{axis.name}`, but `{source.name}` is not", hint
             )

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from hbvdsl.analysis import flows, outputs, selection, structure
+from hbvdsl.analysis import flows, outputs, pooling, selection, structure
 from hbvdsl.analysis.arguments import check_count
 from hbvdsl.analysis.quantity import PLAIN, PURE, Quantity, Unit
 from hbvdsl.analysis.scope import TOP, Context, Scope
@@ -131,10 +131,23 @@ def _legs_in(scope: Scope, node: Node, context: Context) -> list[tuple[str, int,
         ends = [end.name for end in (leg.source, leg.target) if end]
         if not sets or wanted.intersection(ends):
             place = selection.Place(ends[0], tuple(s for s in selectors if s not in sets), node.span)
-            found.append((name, i, leg, build.mul(mask, selection.cut_mask_of(scope, place, context))))
+            found.append((name, i, leg, build.mul(mask, _among_the_source(scope, leg, place, context))))
     if candidates and not found:
         scope.warn("W0504", "nobody moves this way, so the count is always 0", node.span)
     return found
+
+
+def _among_the_source(scope: Scope, leg: Leg, place: selection.Place, context: Context) -> Expr:
+    """Strata are the source's. Those of an axis that only the target has are where people land."""
+    landing = {axis: index for axis, index in leg.pins if leg.source and axis not in leg.source.axes}
+    if not (
+        landing and leg.target and landing.keys() & selection.select(scope, place.selectors, context).pins
+    ):
+        return selection.cut_mask_of(scope, place, context)
+    mask = selection.cut_mask_of(scope, replace(place, name=leg.target.name), context)
+    for axis, index in landing.items():
+        mask = build.pick(averaged(mask), axis, index)
+    return mask
 
 
 def _legs_along(scope: Scope, node: Node, context: Context) -> list[tuple[str, int, Leg, Expr]]:
@@ -163,8 +176,9 @@ def _legs_along(scope: Scope, node: Node, context: Context) -> list[tuple[str, i
     return found
 
 
-def _summable(value: Expr, span: Span) -> Expr:
+def _summable(scope: Scope, value: Expr, span: Span) -> Expr:
     value = at_an_instant(averaged(value), span)
+    pooling.check_summed(scope, value, span)
     return within(value, tuple(a for a in value.axes if a.name == a.base_name), span, "an output")
 
 
@@ -172,7 +186,7 @@ def _over_time(scope: Scope, node: Node, context: Context) -> Quantity:
     check_count(node, 1, 1)
     arg = node.parts[1].parts[0]
     given = places.weight(scope, scope.quantity_of(arg, context), accrues=True)
-    value, unit = _summable(given.value, arg.span), _accrued(scope, given)
+    value, unit = _summable(scope, given.value, arg.span), _accrued(scope, given)
     unit = unit if value.level == Level.STATE else replace(unit, lived=0)
     return Quantity(build.measure(value, Measure("integral")), unit)
 
@@ -184,7 +198,7 @@ def _at_event(scope: Scope, node: Node, context: Context) -> Quantity:
         raise error("E0203", "expected the name of an event", event.span)
     name = scope.find(event.parts[0], ["event"], "an event").name
     value, unit = arithmetic.settled(scope, scope.quantity_of(arg, context))
-    return Quantity(build.measure(_summable(value, arg.span), Measure("event", name)), unit)
+    return Quantity(build.measure(_summable(scope, value, arg.span), Measure("event", name)), unit)
 
 
 def _discounted(scope: Scope, node: Node, context: Context) -> Quantity:

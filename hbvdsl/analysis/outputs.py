@@ -63,7 +63,7 @@ def windowed(value: Expr, span: Span) -> Expr:
 
 
 def _unsummed(expr: Expr, span: Span) -> Exception:
-    hint = "use `people(who, weight)`, which follows the window's strata, or `sum(...)`"
+    hint = "write `people(I)` for a total, `people(I, price)` to weight it, and `people(I) / sum(pop)` for a share"
     return error(
         "E0309", f"this output varies by `{expr.axes[-1].base_name}`, and must be one number", span, hint
     )

@@ -62,6 +62,9 @@ def select(scope: Scope, selectors: Sequence[Node], context: Context) -> Selecti
             selection.pins[pin[0]] = pin[1]
         elif node.kind in ("comparison", "and_", "or_", "not_", "name", "call"):
             selection.shares = build.mul(selection.shares, scope.quantity_of(node, context).value)
+        elif node.kind == "index":
+            hint = "to count those who land in a stratum, write `count(S -> I[alpha])`"
+            raise error("E0302", "one choice of strata cannot hold another", node.span, hint)
         else:
             raise error(
                 "E0302",

@@ -88,7 +88,10 @@ def within(value: Expr, axes: Axes, span: Span, owner: str) -> Expr:
     value = build.refine(value, [axis for axis in axes if axis not in value.axes or not axis.parent])
     for axis in value.axes:
         if axis not in axes:
-            hint = f"sum over it, or choose one stratum, as in `[{axis.base_name} = {axis.labels[0]}]`"
+            one = f"`[{axis.base_name} = {axis.labels[0]}]`"
+            hint = (
+                f"choose one stratum, as in {one}, or sum over it if all strata act on the same people alike"
+            )
             what = f"`{axis.name}`" if axis.name == axis.base_name else f"a second `{axis.base_name}`"
             raise error("E0302", f"axis mismatch: this varies by {what}, but {owner} does not", span, hint)
     return value

@@ -359,3 +359,43 @@ def test_a_probability_may_be_for_several_units_of_time():
     program, warnings = analysed(MONTHS + "flow f: well -> dead probability 20% per 10 years")
     assert (1 - number(program, program.flows["f"].legs[0].size)) ** 120 == pytest.approx(0.8)
     assert warnings == []
+
+
+REGIONS = """
+time 0 to 10 days
+axis region = north, south
+compartments S, I by region
+let pop by region = [9000, 1000]
+init S = pop
+flow infection: S -> I at 0.1
+event survey at 5 { move S -> I fraction 0.1 }
+output o = """
+
+
+@pytest.mark.parametrize(
+    ("doubtful", "cured"),
+    [
+        ("over_time(I / everyone)", "over_time(people(I) / people(everyone))"),
+        ("at_event(survey, I / (S + I))", "at_event(survey, I)"),
+        ("over_time(I > 150)", "over_time(sum(I > 150))"),
+        ("over_time(max(I - 150, 0))", "over_time(max(I - 0.1 * pop, 0))"),
+        ("over_time(1000 + 2 * I)", "over_time(1000) + over_time(0.3 * S * I / everyone)"),
+        ("100000 / pop * count(infection)", "100000 / sum(pop) * count(infection)"),
+    ],
+)
+def test_a_sum_over_strata_of_what_is_not_people_is_flagged(doubtful, cured):
+    assert analysed(REGIONS + doubtful)[1] == ["W0529"]
+    assert analysed(REGIONS + cured)[1] == []
+
+
+def test_a_count_can_be_narrowed_to_where_people_land():
+    program, _ = analysed("""
+        time 0 to 10
+        axis strain = wild, alpha
+        compartments S
+        compartments I by strain
+        init S = 1000
+        flow infection { S -> I[wild] at 0.01; S -> I[alpha] at 0.03 }
+        output o = count(infection[alpha])
+    """)
+    assert number(program, measures_in(program.outputs["o"].expr)[0].args[0]) == pytest.approx(30)
