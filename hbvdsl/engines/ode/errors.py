@@ -40,6 +40,8 @@ class Gauge:
         self.field, self.tolerance, self._pooled = field, tolerance, pooled
         ageing, stacks = field.system.ageing_axis, field.layout.stacks
         shapes = [*(stack[0].axes for stack in stacks), *(total.axes for total in field.others)]
+        # A flow that stops when its source is empty may run a moment too long.
+        self._slip = 1e-9 if any(switch.feeds_back for switch in field.switching.switches) else 1e-13
         # Counted from the end, so that it holds for a stack as well.
         self._age = [axes.index(ageing) - len(axes) if ageing in axes else None for axes in shapes]
         self._regrowing = [np.array([state in field.system.regrowing for state in stack]) for stack in stacks]
@@ -100,7 +102,7 @@ class Gauge:
 
     def is_negative(self, y: Arrays, before: Arrays, size: Scalar) -> Bool[Array, ""]:
         """Further below zero than the solver's own error could explain, in a population of about `size`."""
-        own, shared = min(10 * self.tolerance, 1e-3), max(1e-4 * self.tolerance, 1e-13) * size
+        own, shared = min(10 * self.tolerance, 1e-3), max(1e-4 * self.tolerance, self._slip) * size
         deficits = self._sizes([jnp.minimum(value, 0.0) for value in y])
         below = [lack > own * had + shared for lack, had in zip(deficits, self._sizes(before), strict=True)]
         return functools.reduce(jnp.logical_or, [each.any() for each in below], jnp.array(False))

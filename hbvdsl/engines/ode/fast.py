@@ -59,8 +59,9 @@ class FastSolver(Solver):
                 step, tangent, scratch = jax.jvp(
                     take, (frame, y), (stretch.nudge, progress.probe[0]), has_aux=True
                 )
+            step = step._replace(y=field.landed(frame, plan.regime, time + h, step.y))
             good, progress = self.control.judge(stretch, progress, plan, y, totals, step, tangent)
-            after = (field.landed(frame, plan.regime, time + h, step.y), added(totals, step.growth))
+            after = (step.y, added(totals, step.growth))
             return State(*either(good, after, (state.y, state.totals)), progress, (tape, scratch))
 
         return jax.lax.while_loop(lambda s: (s.progress.done < 1) & (s.progress.status == OK), attempt, state)

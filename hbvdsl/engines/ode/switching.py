@@ -183,7 +183,17 @@ class Switching:
             if switch.feeds_back:
                 is_released = known[switch.mode] == _mode_at(switch, gap)
                 drifted = (jnp.abs(gap - side.gap) > blur + tolerance * h * jnp.abs(side.pull)) & ~is_released
-                share = jnp.where(side.sliding, jnp.where(drifted, 0.5, 1.0), share)
+                # The hold ends where its share of time reaches 0 or 1, and the step should end just after.
+                off, on = self._speeds(switch, known, side.sliding)
+                spare, left = (
+                    jnp.minimum(side.mode, 1 - side.mode),
+                    jnp.minimum(off, -on) / jnp.abs(side.pull),
+                )
+                slack = math.sqrt(tolerance)
+                until_free = jnp.where(
+                    left < -slack, jnp.maximum((spare + slack / 2) / (spare - left), 0.1), 1.0
+                )
+                share = jnp.where(side.sliding, jnp.where(drifted, 0.5, until_free), share)
             shares.append(jnp.where(jnp.isnan(share), 0.5, share))
         return jnp.where(h <= 2 * self.moment, 1.0, _least(shares, 1.0))
 

@@ -177,3 +177,22 @@ def test_a_supply_shared_in_proportion_has_a_gradient_when_it_runs_out(write):
     np.testing.assert_allclose(
         value_and_slope(hbvdsl.load(write(spec)), "protected", 100), [2.25e6, 750], rtol=1e-3
     )
+
+
+def test_a_source_empties_and_fills_again_with_the_seasons(write):
+    spec = """
+        time 0 to 40 years
+        compartments S, V
+        param p = 940
+        init V = 10000
+        flow jab: S -> V total if S > 0 then p * (1 + 0.5 * cos(2 * pi * time / 20)) else 0
+        flow wane: V -> S at 0.07
+    """
+    supplies, h, S, waiting = np.linspace(900, 1000, 51), 1e-3, 0.0, 0.0
+    for t in np.arange(h / 2, 40, h):
+        S = np.maximum(S + h * (0.07 * (10000 - S) - supplies * (1 + 0.5 * np.cos(pi * t / 10))), 0)
+        waiting += h * S
+    model = hbvdsl.load(write(spec + "output waiting = person_time(S)"), solver="fast")
+    np.testing.assert_allclose(
+        model.simulate([40], {"p": supplies}).waiting.values.ravel(), waiting, rtol=1e-3
+    )
