@@ -11,6 +11,7 @@ _HOMES = {
     "HbvWarning": "hbvdsl.diagnostics",
     "fit": "hbvdsl.api.fits",
     "load_fit": "hbvdsl.api.fits",
+    "loo": "hbvdsl.api.fits",
     "compare": "hbvdsl.api.comparisons",
     "optimise": "hbvdsl.economics.optimise",
     "use_scheduler": "hbvdsl.execution.cluster",

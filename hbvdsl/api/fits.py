@@ -1,8 +1,9 @@
-"""Fitting a model, and opening a stored fit. Reports are imported when used, as Matplotlib is slow to load."""
+"""Making, opening and comparing fits. Reports are imported when used, as Matplotlib is slow to load."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,8 @@ from hbvdsl.inference import result
 from hbvdsl.inference.storage import folder as stored
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from hbvdsl.inference.job import Stages
     from hbvdsl.ir.program import Program
     from hbvdsl.model.compiled import Model
@@ -64,6 +67,13 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
     """Opens the folder that a fit wrote."""
     found = stored.load_fit(folder)
     return Fit(found.summary, found.groups)
+
+
+def loo(fits: Mapping[str, result.Fit]) -> pd.DataFrame:
+    """Compares fits of the same data, given by name, by leave-one-out cross-validation. The best is first."""
+    from hbvdsl.inference.cross_validation import compared_by_loo
+
+    return compared_by_loo(fits)
 
 
 def _report(fit: result.Fit, program: Program) -> str:

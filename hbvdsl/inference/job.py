@@ -34,6 +34,12 @@ class Runs:
     scores: Scores
     values: Values
 
+    def __add__(self, more: Runs) -> Runs:
+        return Runs(np.concatenate([self.scores, more.scores]), np.concatenate([self.values, more.values]))
+
+    def __getitem__(self, chosen: Any) -> Runs:
+        return Runs(self.scores[chosen], self.values[chosen])
+
 
 @dataclass
 class Sample:

@@ -92,7 +92,7 @@ def summarise(job: Job, sample: Sample) -> Fit:
     thetas = problem.thetas(sample.scores).reshape(-1, len(problem.base))
     allowed = problem.is_allowed(sample.prior_runs.values)
     if allowed.any() and not allowed.all():
-        sample.prior_runs = Runs(sample.prior_runs.scores[allowed], sample.prior_runs.values[allowed])
+        sample.prior_runs = sample.prior_runs[allowed]
     stored = stored_draws(problem, sample)
     runs = _runs_of(job, sample, stored)
     before = predictive_checks.predictions(problem, sample.prior_runs, job.rng("prior replicates"))

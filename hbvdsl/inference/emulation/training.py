@@ -5,6 +5,7 @@ On a thousand runs of the Gambia model, this leaves a third of the error that a 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
@@ -12,8 +13,7 @@ from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
 import jax
 import numpy as np
 import optax
-import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from hbvdsl.compiler.dependence import likelihood_parameters
 from hbvdsl.inference.emulation.emulator import Emulator, Links, distances, features, matern
@@ -22,7 +22,7 @@ from hbvdsl.inference.posterior.priors import Thetas
 from hbvdsl.inference.posterior.problem import Problem, Values
 
 MOST_RUNS = 1200
-FEWEST_RUNS = 20
+FEWEST_RUNS = 80
 _STEPS, _RUNS_A_STEP = 50, 450
 _LEAST_COMPONENTS = 48
 _FIRST_LENGTH, _FIRST_NUGGET, _LEAST_NUGGET = 8.0, 1e-7, 1e-10
@@ -111,7 +111,14 @@ def _learnt_kernel(inputs: Points, outputs: Components, rng: np.random.Generator
 
 
 def trained(problem: Problem, runs: Runs, rng: np.random.Generator) -> Emulator:
-    """The runs must be distinct and have finite values. Its shapes depend on the problem alone."""
+    """From the last of the runs, which must be `usable`. Its shapes depend on the problem alone."""
+    return trained_apart(problem, runs, [np.ones(len(runs.scores), bool)], rng)[0]
+
+
+def trained_apart(
+    problem: Problem, runs: Runs, subsets: Sequence[Bool[np.ndarray, " run"]], rng: np.random.Generator
+) -> list[Emulator]:
+    """Emulators with one kernel, each of which passes through its own subset of the runs."""
     scores, values = runs.scores[-MOST_RUNS:], runs.values[-MOST_RUNS:]
     thetas, links = problem.thetas(scores), _links(problem, values)
     linked = links.forward(values)
@@ -120,7 +127,8 @@ def trained(problem: Problem, runs: Runs, rng: np.random.Generator) -> Emulator:
         max(_LEAST_COMPONENTS, 3 * problem.size // 2),
     )
     scaled = (linked - linked.mean(0)) * importance
-    components = np.linalg.eigh(scaled.T @ scaled)[1][:, ::-1][:, :width].T
+    components = np.linalg.svd(scaled, full_matrices=False)[2][:width]
+    components = np.pad(components, ((0, min(width, values.shape[1]) - len(components)), (0, 0)))
     outputs, fitted = scaled @ components.T, thetas[:, problem.prior.columns]
     is_positive = (fitted > 0).all(0) & (
         problem.thetas(np.full(problem.size, -5.0))[problem.prior.columns] >= 0
@@ -133,28 +141,29 @@ def trained(problem: Problem, runs: Runs, rng: np.random.Generator) -> Emulator:
     kernel = _learnt_kernel(inputs, outputs, rng)
     points = inputs @ _metric(kernel)
     directions = np.linalg.eigh(points.T @ points)[1][:, ::-1][:, :width]
-    centres = points @ directions
-    weights = scipy.linalg.lu_solve(
-        scipy.linalg.lu_factor(_covariance(centres, np.exp(kernel["log_nugget"]))[0]), outputs
-    )
-    centres, weights = (np.pad(each, ((0, MOST_RUNS - len(each)), (0, 0))) for each in (centres, weights))
-    return Emulator(
-        is_positive,
-        raw.mean(0),
-        scale[:, None] * _metric(kernel) @ directions,
-        centres,
-        (centres**2).sum(1),
-        weights,
-        centres.T @ weights,
-        components / importance,
-        linked.mean(0),
-        values.std(0) + 1e-80,
-        links,
-    )
+
+    def through(own: Bool[np.ndarray, " run"]) -> Emulator:
+        centres = points[own] @ directions
+        weights = np.linalg.solve(_covariance(centres, np.exp(kernel["log_nugget"]))[0], outputs[own])
+        centres, weights = (np.pad(each, ((0, MOST_RUNS - len(each)), (0, 0))) for each in (centres, weights))
+        return Emulator(
+            is_positive=is_positive,
+            origin=raw.mean(0),
+            metric=scale[:, None] * _metric(kernel) @ directions,
+            centres=centres,
+            centre_squares=(centres**2).sum(1),
+            weights=weights,
+            trend=centres.T @ weights,
+            components=components / importance,
+            mean=linked.mean(0),
+            spread=values.std(0) + 1e-80,
+            links=links,
+        )
+
+    return [through(each[-MOST_RUNS:]) for each in subsets]
 
 
 def usable(runs: Runs) -> Runs:
     """Those that did not fail, once each and in order."""
     kept = np.sort(np.unique(runs.scores, axis=0, return_index=True)[1])
-    kept = kept[np.isfinite(runs.values[kept]).all(1)]
-    return Runs(runs.scores[kept], runs.values[kept])
+    return runs[kept[np.isfinite(runs.values[kept]).all(1)]]

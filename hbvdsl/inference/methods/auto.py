@@ -31,8 +31,8 @@ _MOST_GROWTH = 16
 class _Attempts:
     """The ways to sample one posterior. Each goes on for as long as that may help."""
 
-    def __init__(self, job: Job, modes: Modes) -> None:
-        self._job, self._modes, self._kernel = job, modes, Kernel(ModelPotential(job.problem))
+    def __init__(self, job: Job, modes: Modes, kernel: Kernel) -> None:
+        self._job, self._modes, self._kernel = job, modes, kernel
         self._wanted = job.settings["draws"] or 0
 
     def _part(self, name: str, method: str, **options: float) -> Job:
@@ -74,9 +74,9 @@ class _Attempts:
         return replace(fit_smc(self._part("smc", "smc", particles=particles), self._modes), method="smc")
 
 
-def _plan(job: Job, modes: Modes) -> tuple[str, list[tuple[str, Callable[[], Sample]]]]:
+def _plan(job: Job, modes: Modes, kernel: Kernel) -> tuple[str, list[tuple[str, Callable[[], Sample]]]]:
     """Why the first attempt comes first, and the attempts in order."""
-    attempts = _Attempts(job, modes)
+    attempts = _Attempts(job, modes, kernel)
     nuts, smc = ("NUTS", attempts.nuts), ("Tempered SMC", attempts.smc)
     careful = ("NUTS with shorter steps and a longer warm-up", attempts.careful_nuts)
     if len(modes.rivals) > 1:
@@ -112,11 +112,12 @@ def _without_advice(fault: str) -> str:
     return ". ".join(each for each in fault.rstrip(".").split(". ") if "`--" not in each) + "."
 
 
-def fit_auto(job: Job) -> Sample:
+def fit_auto(job: Job, kernel: Kernel | None = None) -> Sample:
+    """Fits of one problem to many sets of data can share a `kernel`, and so compile it once."""
     costly = is_costly(job.problem)
     starts = job.settings["starts"] or (_COSTLY_STARTS if costly else _CHEAP_STARTS)
     modes = find_modes(job.attempt("search", {"starts": starts}), thorough=not costly, precision=0.02)
-    reason, plan = _plan(job, modes)
+    reason, plan = _plan(job, modes, kernel or Kernel(ModelPotential(job.problem)))
     steps, samples = [reason], []
     for name, attempt in plan:
         if samples and not job.can_afford(name, 0):

@@ -18,9 +18,9 @@ from hbvdsl.inference.emulation.potential import EmulatedPotential
 from hbvdsl.inference.emulation.training import FEWEST_RUNS, trained, usable
 from hbvdsl.inference.job import Job, Runs, Sample
 from hbvdsl.inference.methods.importance import CHAINS, Corrections, is_poor
-from hbvdsl.inference.methods.laplace import root_of_inverse
 from hbvdsl.inference.methods.nuts.kernel import Kernel
 from hbvdsl.inference.methods.nuts.sampler import Chains, divergence_fault
+from hbvdsl.inference.search.gauss_newton import root_of_inverse
 from hbvdsl.inference.search.modes import Modes, find_modes
 
 _DRAWS_A_ROUND = 100
@@ -52,9 +52,7 @@ class _Rounds:
         )
 
     def learn(self, runs: Runs) -> None:
-        self._runs = usable(
-            Runs(*map(np.concatenate, zip(vars(self._runs).values(), vars(runs).values(), strict=True)))
-        )
+        self._runs = usable(self._runs + runs)
 
     def next(self, power: float) -> tuple[Job, Chains]:
         """Trains a new emulator, and starts chains on it."""
@@ -67,13 +65,11 @@ class _Rounds:
 
         def work() -> dict[str, np.ndarray]:
             losses = problem.loss(runs.values, problem.thetas(runs.scores))
-            if np.isfinite(losses).sum() < 4 * FEWEST_RUNS:
+            if np.isfinite(losses).sum() < FEWEST_RUNS:
                 raise error("E0809", "too few runs around the peak can be solved", hint="use `--method smc`")
             near = losses < np.quantile(losses[np.isfinite(losses)], 0.25) + _FAR
             with job.stage(f"Training the emulator, round {self.count}", None):
-                return trained(
-                    problem, Runs(runs.scores[near], runs.values[near]), job.rng("training")
-                ).arrays
+                return trained(problem, runs[near], job.rng("training")).arrays
 
         inputs = (Emulator.of(job.resumable("emulator", work)), np.array(power))
         peaks = [

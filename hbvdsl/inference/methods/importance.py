@@ -10,8 +10,8 @@ from jaxtyping import Float
 from hbvdsl.inference.diagnostics.convergence import mixing, mixing_faults
 from hbvdsl.inference.diagnostics.importance import MOST_PARETO_K, resampled, weigh
 from hbvdsl.inference.job import Job, Sample
-from hbvdsl.inference.methods.laplace import root_of_inverse
 from hbvdsl.inference.posterior.priors import Scores
+from hbvdsl.inference.search.gauss_newton import root_of_inverse
 from hbvdsl.inference.search.modes import Modes, find_modes
 
 CHAINS = 4

@@ -8,11 +8,13 @@ from __future__ import annotations
 import numpy as np
 
 from hbvdsl.diagnostics import error
+from hbvdsl.inference.cost import RUNS_A_GRADIENT, repays_gradient
 from hbvdsl.inference.diagnostics.importance import MOST_PARETO_K, Weights, weigh
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.posterior.problem import blocks
-from hbvdsl.inference.search.gauss_newton import Matrix, Objective
+from hbvdsl.inference.search.gauss_newton import Matrix, Objective, root_of_inverse
+from hbvdsl.inference.search.lbfgs import Descent
 from hbvdsl.inference.search.modes import Mode, find_modes, unfinished
 
 # In standard deviations.
@@ -24,16 +26,20 @@ _LEAST_EFFICIENCY = 0.25
 _LEVELS, _MOST_SHIFTS = np.array([0.025, 0.5, 0.975]), np.array([0.025, 0.1, 0.025])
 
 
-def root_of_inverse(curvature: Matrix, least: float = 1e-12) -> Matrix:
-    """A matrix that turns standard normals into draws with this curvature."""
-    roots, axes = np.linalg.eigh(curvature)
-    return axes / np.sqrt(np.maximum(roots, least)) @ axes.T
+def _hessian_by_gradients(job: Job, mode: Mode, rough: Matrix) -> Matrix:
+    descent, slopes = Descent(job.problem), []
+    with job.stage("Measuring the curvature", len(rough)) as advance:
+        for move in _DIFFERENCE * rough:
+            (high, up), (low, down) = descent.at(mode.scores + move), descent.at(mode.scores - move)
+            slopes.append(
+                (up - down) @ rough / (2 * _DIFFERENCE) if np.isfinite(high + low) else np.nan * move
+            )
+            advance(1)
+    return (np.array(slopes) + np.array(slopes).T) / 2
 
 
-def _scale(job: Job, mode: Mode) -> dict[str, Matrix]:
-    """Corrects the Gauss-Newton curvature by second differences along its own axes."""
+def _hessian_by_runs(job: Job, mode: Mode, rough: Matrix) -> Matrix:
     problem, size, objective = job.problem, job.problem.size, Objective(job.problem)
-    rough = root_of_inverse(mode.curvature)
     first, second = np.triu_indices(size, 1)
     moves = _DIFFERENCE * np.concatenate([rough, rough[first] + rough[second]])
     scores = mode.scores + np.concatenate([moves, -moves])
@@ -48,6 +54,14 @@ def _scale(job: Job, mode: Mode) -> dict[str, Matrix]:
         bends = (potentials.reshape(2, -1).sum(0) - 2 * peak) / _DIFFERENCE**2
         hessian = np.diag(bends[:size])
         hessian[first, second] = hessian[second, first] = (bends[size:] - bends[first] - bends[second]) / 2
+    return hessian
+
+
+def _scale(job: Job, mode: Mode) -> dict[str, Matrix]:
+    """Corrects the Gauss-Newton curvature by differences along its own axes."""
+    size, rough = job.problem.size, root_of_inverse(mode.curvature)
+    by_gradients = repays_gradient(job.problem, size * (size - 2 * RUNS_A_GRADIENT))
+    hessian = (_hessian_by_gradients if by_gradients else _hessian_by_runs)(job, mode, rough)
     hessian = np.where(np.isfinite(hessian), hessian, np.eye(size))
     return {"scale": rough @ root_of_inverse(hessian, _LEAST_CURVATURE)}
 

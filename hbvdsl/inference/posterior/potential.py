@@ -34,15 +34,12 @@ class ModelPotential:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
-    def with_values(self, observed: Any, scores: Any) -> tuple[Float[Array, ""], Any]:
+    def __call__(self, inputs: Any, scores: Any) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         problem = copy.copy(self.problem)
-        problem.observed = observed
+        problem.observed = inputs
         theta: Any = problem.prior.thetas(scores, problem.base, jnp)
         is_valid = jnp.isfinite(theta).all()
         theta = jnp.where(is_valid, theta, problem.base)
         values: Any = problem.evaluator(theta).values
-        return jnp.where(is_valid, problem.loss(values, theta, jnp) + scores @ scores / 2, jnp.inf), values
-
-    def __call__(self, inputs: Any, scores: Any) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        potential, values = self.with_values(inputs, scores)
-        return potential, jnp.asarray(self.problem.is_allowed(values))
+        potential = jnp.where(is_valid, problem.loss(values, theta, jnp) + scores @ scores / 2, jnp.inf)
+        return potential, jnp.asarray(problem.is_allowed(values))

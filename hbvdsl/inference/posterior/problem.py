@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -83,6 +84,11 @@ class Problem:
         # With very many rows it is better to run a few draws again than to hold them all.
         self.keeps_values = len(windows) <= _MOST_ROWS_KEPT or self.evaluator.engine.is_random
         self._grouped = Batched(self.evaluator, GROUP)
+
+    @functools.cached_property
+    def steps(self) -> int:
+        """The solver's, at the spec's own values."""
+        return self.evaluator.steps(self.base)
 
     def part(self, rows: slice) -> Problem:
         """The same, for reading some of the rows of values that have been simulated already."""

@@ -22,6 +22,12 @@ _DIFFERENCE = 0.05
 _MARGIN = 1e-3
 
 
+def root_of_inverse(curvature: Matrix, least: float = 1e-12) -> Matrix:
+    """A matrix that turns standard normals into draws with this curvature."""
+    roots, axes = np.linalg.eigh(curvature)
+    return axes / np.sqrt(np.maximum(roots, least)) @ axes.T
+
+
 class Objective:
     """Minus the log posterior.
 

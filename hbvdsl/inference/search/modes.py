@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
 import scipy.spatial
 
+from hbvdsl.inference.cost import RUNS_A_GRADIENT, repays_gradient
 from hbvdsl.inference.diagnostics.unusable_draws import check_distance, why_none_is_usable
 from hbvdsl.inference.job import Job, Runs
 from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.posterior.problem import ByDraw, Problem, Values
-from hbvdsl.inference.search.gauss_newton import Matrix, Objective, Search
+from hbvdsl.inference.search.gauss_newton import Matrix, Objective, Search, root_of_inverse
 from hbvdsl.inference.search.latin_hypercube import LatinHypercube
+from hbvdsl.inference.search.lbfgs import Descent
 
 _PRIOR_DRAWS = 200
 _MOST_STEPS = 150
+# What a start typically takes: Jacobians for Gauss-Newton, or gradients for L-BFGS.
+_USUAL_JACOBIANS, _USUAL_GRADIENTS = 12, 100
 # A peak matters if the log of its mass seems to be within this of the greatest.
 RIVAL = 7.0
 # A valley this deep, in log density, parts two peaks.
 _VALLEY = 1.0
 _POINTS_BETWEEN = 11
 _MOST_CANDIDATES = 400
+# What checkpoints call the fields of a `Mode`.
+_STORED = ("scores", "values", "height", "curvature", "is_finished")
 
 
 @dataclass(frozen=True)
@@ -71,10 +77,21 @@ def climb(
     start: Runs,
     precision: float,
     known: Sequence[Mode],
+    descent: Descent | None = None,
 ) -> Mode:
+    """By Gauss-Newton. A `descent` goes most of the way first, and need not go on to a peak that is known."""
+
     def work() -> dict[str, Any]:
         with job.stage(text, None) as advance:
-            search = Search(objective, start.scores, start.values)
+            scores, values = start.scores, start.values
+            if descent:
+                scale = root_of_inverse(known[0].curvature) if known else np.eye(len(scores))
+                for scores, potential in descent.steps(start.scores, scale, max(precision, 0.01)):
+                    advance(1)
+                    if near := [mode for mode in known if mode.is_near(scores, potential)]:
+                        return dict(zip(_STORED, astuple(near[0]), strict=True))
+                values = objective.run(scores[None])[0][0]
+            search = Search(objective, scores, values)
             for _ in range(_MOST_STEPS):
                 search.step(precision)
                 advance(1)
@@ -82,17 +99,11 @@ def climb(
                     break
         # A search can also stop because the surface is too rough to go down.
         is_stuck = job.problem.objective == "likelihood" and objective.pull == 1 and search.expected_gain > 2
-        # Stored checkpoints call the potential `height`.
-        return {
-            "scores": search.scores,
-            "values": search.values,
-            "height": search.potential,
-            "curvature": search.local.curvature,
-            "is_finished": search.is_finished and not is_stuck,
-        }
+        end = (search.scores, search.values, search.potential, search.local.curvature)
+        return dict(zip(_STORED, (*end, search.is_finished and not is_stuck), strict=True))
 
     state: dict[str, Any] = job.resumable(stage, work)
-    return Mode(*(state[key] for key in ("scores", "values", "height", "curvature", "is_finished")))
+    return Mode(*(state[key] for key in _STORED))
 
 
 def _distinct(modes: Sequence[Mode]) -> list[Mode]:
@@ -151,8 +162,9 @@ def find_modes(job: Job, *, thorough: bool = False, precision: float = 1e-3) -> 
     prior_runs = Runs(design, runs.values[:_PRIOR_DRAWS])
     if thorough:
         design = LatinHypercube(10 * _PRIOR_DRAWS, problem.size, job.rng("more design")).scores()
-        more = job.run("more prior", "Sampling the priors again", design)
-        runs = Runs(np.concatenate([runs.scores, more.scores]), np.concatenate([runs.values, more.values]))
+        runs += job.run("more prior", "Sampling the priors again", design)
+    saved = wanted * (_USUAL_JACOBIANS * problem.size - _USUAL_GRADIENTS * RUNS_A_GRADIENT)
+    descent = Descent(problem) if repays_gradient(problem, saved) else None
     ends: list[Mode] = []
     found: list[Mode] = []
 
@@ -165,9 +177,9 @@ def find_modes(job: Job, *, thorough: bool = False, precision: float = 1e-3) -> 
         least = max((peak.log_mass for peak in found), default=0) - RIVAL
         if len(ends) >= wanted and found and all(visits(peak) > 1 for peak in found if peak.log_mass > least):
             break
-        count, start = len(ends) + 1, Runs(runs.scores[i], runs.values[i])
+        count, start = len(ends) + 1, runs[i]
         text = f"Searching from start {count} of {max(wanted, count)}"
-        ends.append(climb(job, f"start{count}", text, objective, start, precision, _distinct(ends)))
+        ends.append(climb(job, f"start{count}", text, objective, start, precision, _distinct(ends), descent))
         found = _distinct([mode for mode in ends if problem.is_allowed(mode.values)])
     if not found:
         raise why_none_is_usable(problem, runs)

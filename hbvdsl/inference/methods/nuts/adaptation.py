@@ -19,10 +19,9 @@ import scipy.optimize
 import scipy.stats
 from jaxtyping import Array, Float
 
-from hbvdsl.inference.methods.laplace import root_of_inverse
 from hbvdsl.inference.methods.nuts.warp import MOST_RIDGES, Warp
 from hbvdsl.inference.posterior.priors import Scores
-from hbvdsl.inference.search.gauss_newton import Matrix
+from hbvdsl.inference.search.gauss_newton import Matrix, root_of_inverse
 
 # A score lies on a ridge if knowing the others would cut its variance this many times.
 _THIN = 10

@@ -17,14 +17,13 @@ from hbvdsl.execution.checkpoints import State
 from hbvdsl.execution.tasks import run_tasks
 from hbvdsl.inference.diagnostics.convergence import mixing, mixing_faults
 from hbvdsl.inference.job import Job, Sample
-from hbvdsl.inference.methods.laplace import root_of_inverse
 from hbvdsl.inference.methods.nuts.adaptation import learnt_scale, learnt_warp
 from hbvdsl.inference.methods.nuts.centring import Centring
 from hbvdsl.inference.methods.nuts.kernel import MOST_DEPTH, Block, Kernel, Target
 from hbvdsl.inference.methods.nuts.warp import Warp
 from hbvdsl.inference.posterior.potential import ModelPotential
 from hbvdsl.inference.posterior.priors import Scores
-from hbvdsl.inference.search.gauss_newton import Matrix
+from hbvdsl.inference.search.gauss_newton import Matrix, root_of_inverse
 from hbvdsl.inference.search.modes import Mode, Modes, find_modes
 
 _BLOCK = 10

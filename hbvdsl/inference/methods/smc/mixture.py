@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.search.modes import Mode
@@ -26,10 +26,23 @@ class Mixture:
     scales: Float[np.ndarray, "part fitted fitted"]
 
     def log_parts(self, scores: Scores) -> Float[np.ndarray, "part draw"]:
-        """The log of each part's term in the density, up to a constant."""
+        """The log of each part's term in the density, but for the power of 2 pi."""
         normals = (scores - self.centres[:, None]) @ np.linalg.inv(self.scales).mT
         heights = np.log(self.shares) - np.log(np.diagonal(self.scales, 0, 1, 2)).sum(1)
         return heights[:, None] - np.einsum("pdi,pdi->pd", normals, normals) / 2
+
+    def log_density(self, scores: Scores) -> Float[np.ndarray, " draw"]:
+        return np.logaddexp.reduce(self.log_parts(scores), 0)
+
+    def _noise(self, parts: Int[np.ndarray, " draw"], rng: np.random.Generator) -> Scores:
+        noise = rng.standard_normal((len(parts), self.centres.shape[1]))
+        for part, scale in enumerate(self.scales):
+            noise[parts == part] = noise[parts == part] @ scale.T
+        return noise
+
+    def sample(self, count: int, rng: np.random.Generator) -> Scores:
+        parts = rng.choice(len(self.shares), count, p=self.shares)
+        return self.centres[parts] + self._noise(parts, rng)
 
     def propose(
         self, scores: Scores, steps: Float[np.ndarray, " draw"], rng: np.random.Generator
@@ -41,17 +54,22 @@ class Mixture:
         before = self.log_parts(scores)
         odds = np.where(steps < 1, before, np.log(self.shares)[:, None])
         parts = np.argmax(odds + rng.gumbel(size=odds.shape), 0)
-        noise, centres = rng.standard_normal(scores.shape), self.centres[parts]
-        for part, scale in enumerate(self.scales):
-            noise[parts == part] = noise[parts == part] @ scale.T
+        noise, centres = self._noise(parts, rng), self.centres[parts]
         proposed = centres + np.sqrt(1 - steps**2)[:, None] * (scores - centres) + steps[:, None] * noise
-        here, there = (np.logaddexp.reduce(each, 0) for each in (before, self.log_parts(proposed)))
-        return proposed, here - there
+        return proposed, np.logaddexp.reduce(before, 0) - self.log_density(proposed)
 
 
 def _root(covariances: Float[np.ndarray, "*part fitted fitted"]) -> Float[np.ndarray, "*part fitted fitted"]:
     identity = np.eye(covariances.shape[-1])
     return np.linalg.cholesky(covariances * (1 + 1e-10 * identity) + 1e-24 * identity)
+
+
+def starting_mixture(size: int, peaks: Sequence[Mode]) -> Mixture:
+    """The priors. With `peaks`, most of the draws are instead spread a little wider than each of them."""
+    shares = np.array([_SHARE_FOR_TAILS, *(1 / len(peaks) for _ in peaks)])
+    covariances = [np.eye(size), *((1 + 2 / size**0.5) * np.linalg.inv(peak.curvature) for peak in peaks)]
+    centres = np.array([np.zeros(size), *(peak.scores for peak in peaks)])
+    return Mixture(shares / shares.sum(), centres, _root(np.array(covariances)))
 
 
 def _from_memberships(scores: Scores, memberships: Float[np.ndarray, "part draw"]) -> Mixture:
@@ -84,5 +102,5 @@ def fitted_mixture(
         # The peak's normal, with its likelihood raised to the temperature.
         covariance = np.linalg.inv(temperature * peak.curvature + (1 - temperature) * identity)
         centres.append(temperature * covariance @ peak.curvature @ peak.scores)
-        scales.append(_root((covariance + covariance.T) / 2))
+        scales.append(_root(covariance))
     return Mixture(np.array(shares) / sum(shares), np.array(centres), np.array(scales))

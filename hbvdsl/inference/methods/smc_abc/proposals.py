@@ -66,6 +66,26 @@ def _stepped(
     return proposed, jnp.sum(prior.log_prob(proposed) - prior.log_prob(scores) + back - there, 1)
 
 
+class Lengths:
+    """Chooses among `STEPS` by how far each has moved particles for a try. `merits` are from earlier tries."""
+
+    def __init__(self, merits: Float[np.ndarray, " length"]) -> None:
+        self._merits, self._tries, self._travel = merits, np.zeros(len(STEPS)), np.zeros(len(STEPS))
+
+    def merits(self, inertia: float) -> Float[np.ndarray, " length"]:
+        return (self._travel + inertia * self._merits) / (self._tries + inertia)
+
+    @property
+    def odds(self) -> Float[np.ndarray, " length"]:
+        merits = self.merits(50)
+        odds = (merits / merits.max()) ** 3 + 0.02
+        return odds / odds.sum()
+
+    def record(self, tried: Int[np.ndarray, " tried"], moved: Int[np.ndarray, " moved"]) -> None:
+        self._tries += np.bincount(tried, minlength=len(STEPS))
+        self._travel += np.bincount(moved, minlength=len(STEPS)) * (1 - np.sqrt(1 - STEPS**2))
+
+
 class Proposal:
     """Crank-Nicolson steps about a normal that is fitted to the population.
 
@@ -81,6 +101,11 @@ class Proposal:
 
     def whitened(self, scores: Scores) -> Scores:
         return np.asarray(_whitened(self._bells, scores))
+
+    def correlation(self, origin: Scores, scores: Scores, moving: Bool[np.ndarray, " particle"]) -> float:
+        """What is left between where the particles were, already whitened, and where they are."""
+        spread = max(2 * origin.var(0).sum(), origin.shape[1])
+        return float(1 - ((self.whitened(scores) - origin)[moving] ** 2).sum(1).mean() / spread)
 
     def propose(
         self, scores: Scores, steps: Float[np.ndarray, " particle"], rng: np.random.Generator

@@ -1,7 +1,7 @@
 """The method `smc-abc`: sequential Monte Carlo with Metropolis-Hastings moves, so all weights stay equal.
 
 Each generation lowers the tolerance to the median distance, copies the survivors, and moves the copies until
-they have parted from their originals.
+they have parted from their originals. For a costly model, an emulator screens the moves.
 """
 
 from __future__ import annotations
@@ -10,10 +10,13 @@ import numpy as np
 
 from hbvdsl.execution.batches import Progress
 from hbvdsl.execution.checkpoints import State
+from hbvdsl.inference.cost import is_costly
 from hbvdsl.inference.diagnostics.unusable_draws import check_distance, why_none_is_usable
+from hbvdsl.inference.emulation.training import FEWEST_RUNS, MOST_RUNS, usable
 from hbvdsl.inference.job import Job, Runs, Sample
 from hbvdsl.inference.methods.rejection import prior_draws
-from hbvdsl.inference.methods.smc_abc.proposals import STEPS, Proposal
+from hbvdsl.inference.methods.smc_abc.proposals import STEPS, Lengths, Proposal
+from hbvdsl.inference.methods.smc_abc.screen import Screen
 from hbvdsl.inference.search.latin_hypercube import LatinHypercube
 
 _PARTICLE = ("scores", "values", "distances")
@@ -21,6 +24,8 @@ _PARTICLE = ("scores", "values", "distances")
 _BETWEEN_GENERATIONS, _AT_THE_END = 0.5, 0.4
 _MOST_SWEEPS = 100
 _LEAST_ACCEPTANCE = 0.015
+# Screened moves are long, so fewer survivors suffice. The screen is dropped if the model accepts too few.
+_SURVIVORS, _SCREENED_SURVIVORS, _LEAST_SCREENED_ACCEPTANCE = 0.5, 0.25, 0.05
 _PATH = ("tolerance", "simulations", "acceptance", "distinct", "correlation")
 
 
@@ -34,7 +39,7 @@ def _first_population(job: Job) -> tuple[State, Runs]:
         design = LatinHypercube(count, problem.size, job.rng("design", len(parts)))
         runs, distances = job.assess(f"prior{len(parts)}", "Sampling the priors", design.scores())
         if not parts:
-            first = Runs(runs.scores[: prior_draws(problem)], runs.values[: prior_draws(problem)])
+            first = runs[: prior_draws(problem)]
             if not problem.keeps_values:
                 first = job.run("prior", "Sampling the priors", first.scores)
             check_distance(problem, first)
@@ -58,18 +63,29 @@ def _goal(job: Job, state: State) -> float:
     return float(state["distances"].min()) * (1 + (problem.size + 2) / spare)
 
 
-def _next_tolerance(state: State, goal: float) -> float:
+def _runs_to_emulate(job: Job, state: State) -> Runs | None:
+    """The latest runs, if the moves are to be screened."""
+    problem = job.problem
+    if problem.evaluator.engine.is_random or not problem.keeps_values or not is_costly(problem):
+        return None
+    runs = usable(Runs(state.get("run_scores", state["scores"]), state.get("run_values", state["values"])))
+    return runs if len(runs.scores) >= FEWEST_RUNS else None
+
+
+def _next_tolerance(state: State, goal: float, survivors: float) -> float:
     distances = np.sort(state["distances"])
     current = state["path"][-1, 0] if len(state["path"]) else np.inf
     lower = distances[distances < current]
-    tolerance = min(distances[(len(distances) - 1) // 2], lower[-1]) if len(lower) else current
+    tolerance = min(distances[int((len(distances) - 1) * survivors)], lower[-1]) if len(lower) else current
     # Where distances tie, the next one down can hold too few particles to start again from.
     if len(state["path"]) and np.mean(distances <= tolerance) < 0.02:
         tolerance = current
     return float(min(max(tolerance, goal), current))
 
 
-def _generation(job: Job, state: State, tolerance: float, *, is_last: bool, advance: Progress) -> State:
+def _generation(
+    job: Job, state: State, tolerance: float, runs: Runs | None, *, is_last: bool, advance: Progress
+) -> State:
     problem, count = job.problem, job.settings["particles"]
     rng = job.rng("generation", len(state["path"]))
     alive = rng.permutation(np.flatnonzero(state["distances"] <= tolerance))
@@ -77,14 +93,14 @@ def _generation(job: Job, state: State, tolerance: float, *, is_last: bool, adva
     moving = np.arange(count) >= (0 if is_last or len(alive) > 0.75 * count else len(alive))
     proposal = Proposal(scores, rng)
     origin = proposal.whitened(scores)
-    spread = max(2 * origin.var(0).sum(), problem.size)
-    tries, travel, accepted, correlation = np.zeros(len(STEPS)), np.zeros(len(STEPS)), 0, 1.0
+    screen = runs and Screen(problem, runs, scores, distances, tolerance, rng)
+    chooser, tries, accepted, correlation = Lengths(state["merits"]), 0, 0, 1.0
     for _ in range(_MOST_SWEEPS):
-        # Lengths of step are chosen by how far each has moved particles for a simulation.
-        merits = (travel + 50 * state["merits"]) / (tries + 50)
-        odds = (merits / merits.max()) ** 3 + 0.02
-        lengths = rng.choice(len(STEPS), count, p=odds / odds.sum())
-        proposed, passed = proposal.propose(scores, STEPS[lengths], rng)
+        lengths = rng.choice(len(STEPS), count, p=chooser.odds)
+        if screen:
+            proposed, passed = screen.propose(proposal, scores, moving, rng)
+        else:
+            proposed, passed = proposal.propose(scores, STEPS[lengths], rng)
         left = job.settings["simulations"] - problem.simulations
         tried = rng.permutation(np.flatnonzero(passed & moving))[:left]
         new_values, new_distances = problem.assess(proposed[tried], rng, advance)
@@ -95,17 +111,22 @@ def _generation(job: Job, state: State, tolerance: float, *, is_last: bool, adva
             new_values[near],
             new_distances[near],
         )
-        tries += np.bincount(lengths[tried], minlength=len(STEPS))
-        travel += np.bincount(lengths[moved], minlength=len(STEPS)) * (1 - np.sqrt(1 - STEPS**2))
-        accepted += len(moved)
-        correlation = 1 - ((proposal.whitened(scores) - origin)[moving] ** 2).sum(1).mean() / spread
+        tries, accepted = tries + len(tried), accepted + len(moved)
+        if runs:
+            runs = (runs + Runs(proposed[tried], new_values))[-MOST_RUNS:]
+        if not screen:
+            chooser.record(lengths[tried], lengths[moved])
+        elif len(moved) < _LEAST_SCREENED_ACCEPTANCE * moving.sum():
+            screen = None
+        correlation = proposal.correlation(origin, scores, moving)
         if correlation <= (_AT_THE_END if is_last else _BETWEEN_GENERATIONS) or len(tried) == left:
             break
-    acceptance = accepted / max(tries.sum(), 1)
+    acceptance = accepted / max(tries, 1)
     record = [tolerance, problem.simulations, acceptance, len(np.unique(scores, axis=0)), correlation]
     return dict(zip(_PARTICLE, (scores, values, distances), strict=True)) | {
         "path": np.concatenate([state["path"], [record]]),
-        "merits": (travel + 10 * state["merits"]) / (tries + 10) + 1e-9,
+        "merits": chooser.merits(10) + 1e-9,
+        **({"run_scores": runs.scores, "run_values": runs.values} if runs else {}),
         "is_over": np.array(is_last or problem.simulations >= job.settings["simulations"]),
     }
 
@@ -126,13 +147,13 @@ def fit_smc_abc(job: Job) -> Sample:
     state = job.saved("population") or first
     state["values"] = job.problem.kept(state["values"])
     while not state["is_over"]:
-        goal, path = _goal(job, state), state["path"]
-        tolerance = _next_tolerance(state, goal)
+        goal, path, runs = _goal(job, state), state["path"], _runs_to_emulate(job, state)
+        tolerance = _next_tolerance(state, goal, _SCREENED_SURVIVORS if runs else _SURVIVORS)
         is_last = tolerance <= goal
         if not is_last and _is_time_to_stop(job, path):
             tolerance, is_last = float(path[-1, 0]), True
         with job.stage(f"Generation {len(path) + 1}, tolerance {tolerance:.4g}", None) as advance:
-            state = _generation(job, state, tolerance, is_last=is_last, advance=advance)
+            state = _generation(job, state, tolerance, runs, is_last=is_last, advance=advance)
         job.save_checkpoint("population", state)
     path = state["path"]
     reached, distinct, faults, cautions = float(path[-1, 0]), int(path[-1, 3]), [], []
@@ -161,6 +182,7 @@ def fit_smc_abc(job: Job) -> Sample:
     details = {
         "tolerance": reached,
         "distinct": distinct,
+        "screened": "run_scores" in state,
         "path": [
             {
                 name: int(x) if name in ("simulations", "distinct") else x
