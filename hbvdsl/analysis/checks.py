@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from hbvdsl.diagnostics import Diagnostic
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes
-from hbvdsl.ir.calculus import derivative
 from hbvdsl.ir.expr import Expr, Level, names_in, walk
-from hbvdsl.ir.jumps import declare_jumps, emptiness_tested, extent_of, gap_of, line_of, tie_of
+from hbvdsl.ir.individuals import personal_in
+from hbvdsl.ir.jumps import (
+    declare_jumps,
+    extent_of,
+    gap_of,
+    holds_for_instants,
+    line_of,
+    tie_of,
+)
 from hbvdsl.ir.operations import interpret
-from hbvdsl.ir.program import Leg, Program
+from hbvdsl.ir.program import Event, Leg, Program, latch_of
 from hbvdsl.ir.reading import measures_in
 
 _ROUNDING = 1e-9
@@ -35,6 +43,7 @@ def check(program: Program) -> Iterator[Diagnostic]:
         yield from _check_conditions(program, known)
     for event in program.events.values():
         yield from _check_fractions(event.name, event.moves, known)
+        yield from _check_trigger(program, event, known)
     for compartment in program.compartments.values():
         start = interpret(compartment.initial, {**known, build.TIME: program.clock.start})
         if (wrong := ~(np.isfinite(start) & (start >= 0))).any():
@@ -103,7 +112,7 @@ def _check_conditions(program: Program, known: Mapping[Expr, float]) -> Iterator
     yield from _check_queues(program)
     said: set[Expr] = set()
     for name, size, span in flowing:
-        if found := set(filter(_holds_for_instants, walk([declare_jumps(size, last - first)]))) - said:
+        if found := set(filter(holds_for_instants, walk([declare_jumps(size, last - first)]))) - said:
             said |= found
             message = f"an equality in `{name}` holds only for instants, in which nothing flows or adds up"
             yield Diagnostic(
@@ -129,17 +138,6 @@ def _check_queues(program: Program) -> Iterator[Diagnostic]:
             yield Diagnostic("W0605", message, output.span, hint)
 
 
-def _holds_for_instants(expr: Expr) -> bool:
-    if expr.op != "eq" or expr.level < Level.TIME or emptiness_tested(expr) is not None:
-        return False
-    nodes = walk([expr])
-    # These can be level for a while.
-    if any(each.op in ("min", "max", "select", "lookup") and each.level >= Level.PIECE for each in nodes):
-        return False
-    moving = {each: build.ONE for each in nodes if each.op in ("time", "state")}
-    return any(not derivative(gap_of(expr.op, expr.args), {leaf: build.ONE}).equals(0) for leaf in moving)
-
-
 def _starts_with_the_run(expr: Expr, program: Program, known: Mapping[Expr, float]) -> bool:
     """Whether a condition says at the start what it says after it, and not what it said before."""
     if expr.op not in ("lt", "le") or expr.level != Level.TIME:
@@ -151,6 +149,18 @@ def _starts_with_the_run(expr: Expr, program: Program, known: Mapping[Expr, floa
         slope
     )
     return bool((at_start & ((slope > 0) if expr.op == "le" else (slope < 0))).any())
+
+
+def _check_trigger(program: Program, event: Event, known: Mapping[Expr, float]) -> Iterator[Diagnostic]:
+    if not (event.trigger and event.trigger.until.equals(0)) or program.equilibrium:
+        return
+    start: dict[Expr, Any] = {**known, build.TIME: program.clock.start}
+    start |= {each.state: interpret(each.initial, start) for each in program.compartments.values()}
+    start |= dict.fromkeys(map(latch_of, program.events), 0.0)
+    if not personal_in([event.trigger.when]) and interpret(event.trigger.when, start) > 0:
+        message = f"the condition of `{event.name}` holds from the start, so it happens then and never again"
+        hint = "say what must come first, as in `once when lockdown and I < 1000`, or write `at` and the first time"
+        yield Diagnostic("W0606", message, event.span, hint)
 
 
 def _check_fractions(name: str, moves: tuple[Leg, ...], known: Mapping[Expr, float]) -> Iterator[Diagnostic]:

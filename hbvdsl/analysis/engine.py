@@ -110,6 +110,8 @@ def _uses(program: Program) -> Iterator[tuple[Expr, Span, bool]]:
     for leg in _legs(program):
         yield leg.size, leg.span, leg.source is not None and leg.kind != "total"
     for event in program.events.values():
+        if event.trigger:
+            yield from ((each, event.span, False) for each in (event.trigger.when, event.trigger.until))
         yield from ((factor, each.span, False) for each in event.rescales for _, factor in each.factors)
     for cohort in program.cohorts.values():
         for value in cohort.initial.values():
@@ -211,6 +213,8 @@ def _check_individuals(program: Program, cycles: Cycles) -> Iterator[Diagnostic]
         elif names_in([leg.size], "state"):
             yield refusal("let a move depend on other people", leg.span)
     for event in program.events.values():
+        if event.trigger:
+            yield refusal("let the state set off an event", event.span)
         yield from (refusal("rescale people", each.span) for each in event.rescales)
     if program.equilibrium:
         yield refusal("start at an equilibrium", program.equilibrium.span)

@@ -13,15 +13,17 @@ from hbvdsl.analysis.values import constant, setting, within
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
 from hbvdsl.ir.cuts import averaged
-from hbvdsl.ir.expr import Expr
-from hbvdsl.ir.program import Cohort, Event, Rescale
+from hbvdsl.ir.expr import Expr, names_in, walk
+from hbvdsl.ir.jumps import holds_for_instants, reads_time
+from hbvdsl.ir.program import Cohort, Event, Rescale, Trigger
 from hbvdsl.ir.reading import at_an_instant
 from hbvdsl.syntax.tree import Node
 
 
 def read_event(scope: Scope, node: Node) -> Event:
     context = flows.context_of(scope, node)
-    times = _times(scope, node.parts[1], context)
+    trigger = _trigger(scope, node.parts[1], context) if node.parts[1].kind in ("when", "once") else None
+    times = () if trigger else _times(scope, node.parts[1], context)
     actions = node.parts[2:]
     for earlier, later in zip(actions, actions[1:], strict=False):
         if (earlier.kind, later.kind) == ("scale", "move"):
@@ -35,7 +37,36 @@ def read_event(scope: Scope, node: Node) -> Event:
     schedule = node.parts[1]
     has_no_start = schedule.kind == "every" and not schedule.parts[1]
     period = constant(scope, schedule.parts[0], context, is_a_time=True) if has_no_start else None
-    return Event(node.name, times, moves, rescales, node.name_word.span, period=period)
+    return Event(node.name, times, moves, rescales, node.name_word.span, period=period, trigger=trigger)
+
+
+def _trigger(scope: Scope, schedule: Node, context: Context) -> Trigger:
+    def holds(node: Node) -> Expr:
+        value = at_an_instant(scope.value_of(node, context), node.span)
+        if value.axes:
+            hint = "use a total, as in `people(I) > 5000`, or write an event for each stratum"
+            raise error(
+                "E0302",
+                f"axis mismatch: this condition varies by `{value.axes[-1].base_name}`",
+                node.span,
+                hint,
+            )
+        states = names_in([value], "state")
+        is_compared = any(each.op in ("lt", "le", "eq") for each in walk([value]))
+        if not is_compared and (reads_time(value) or states & scope.declarations.values.keys()):
+            raise error(
+                "E0208", "this is a number, and not a condition", node.span, "compare it, as in `I > 5000`"
+            )
+        if any(map(holds_for_instants, walk([value]))):
+            message = "an equality holds only for an instant, which a run passes over"
+            raise error("E0208", message, node.span, "write `>=` or `<=`, or for a time `at`")
+        return build.operate("lt", build.ZERO, value)
+
+    when = holds(schedule.parts[0])
+    if schedule.kind == "once":
+        return Trigger(when, build.ZERO)
+    until = holds(schedule.parts[1]) if schedule.parts[1] else build.sub(build.ONE, when)
+    return Trigger(build.mul(when, build.sub(build.ONE, until)) if schedule.parts[1] else when, until)
 
 
 def _times(scope: Scope, schedule: Node, context: Context) -> tuple[Expr, ...]:

@@ -7,7 +7,7 @@ import re
 from dataclasses import replace
 
 from hbvdsl.analysis import conditions, individuals, outputs, structure, tables
-from hbvdsl.analysis.quantity import PEOPLE, PLAIN, TIME, Quantity, Unit
+from hbvdsl.analysis.quantity import PEOPLE, PLAIN, PURE, TIME, Quantity, Unit
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.units import arithmetic, parameters, places
 from hbvdsl.analysis.values import fitted, lower_edges, setting
@@ -17,6 +17,7 @@ from hbvdsl.ir.axes import DAYS_IN, Axes, Axis
 from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, Level
 from hbvdsl.ir.individuals import TIME_IN_STATE
+from hbvdsl.ir.program import latch_of
 from hbvdsl.syntax.tree import Node, Word
 
 _YEARLY = re.compile(r"annual|yearly|per.year|^qx$", re.IGNORECASE)
@@ -54,6 +55,10 @@ def quantity_named(scope: Scope, word: Word, context: Context) -> Quantity:
             ).diagnostics
         )
         return Quantity(build.ONE)
+    process = scope.declarations.processes.get(name) if name not in scope.declarations.values else None
+    if process and process.kind == "event" and process.parts[1].kind in ("when", "once"):
+        scope.resolved["truth", latch_of(name)] = True
+        return Quantity(build.ZERO if name in scope.removed else latch_of(name), PURE)
     node = scope.find(word, _VALUE_KINDS, "a value")
     if node.kind in structure.AXIS_KINDS:
         return lower_edges(structure.axis_named(scope, word), word.span)

@@ -33,7 +33,11 @@ def _in_the_run(program: Program, windows: Sequence[Window]) -> list[Any]:
     """Leaves out events after the last window, and flows from compartments that are empty until then."""
     end = max(window.end for window in windows)
     cohorts = [program.cohorts[name] for name in {window.cohort for window in windows} if name]
-    events = [e for e in program.events.values() if any(t.op != "const" or t.value <= end for t in e.times)]
+    events = [
+        e
+        for e in program.events.values()
+        if e.trigger or any(t.op != "const" or t.value <= end for t in e.times)
+    ]
     legs = [leg for flow in program.flows.values() for leg in flow.legs]
     legs += [leg for event in events for leg in event.moves]
     occupied = {name for name, each in program.compartments.items() if not each.initial.equals(0)}

@@ -13,9 +13,11 @@ from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis
 from hbvdsl.ir.expr import Expr, Level, names_in, walk
 from hbvdsl.ir.jumps import declare_jumps, extent_of, tie_of, with_ties
-from hbvdsl.ir.program import Ageing, Flow, Leg, Program
+from hbvdsl.ir.program import Ageing, Flow, Leg, Program, latch_of
 
 Updates = Mapping[Expr, Expr]
+# Where the state sets events off, it also holds the number of the one that has just happened, and its delay.
+JUST_SET_OFF, DELAY = build.state("event just set off", ()), build.state("its delay", ())
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Action:
     steps: tuple[Updates, ...]
     # Whether it is part of settling a start. Those come first, and are not counted.
     settles: bool = False
+    # For one with no times: it happens as soon as this is above 0, and its steps make that 0.
+    guard: Expr = build.ZERO
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class System:
     # The rate at which each state is left, which bounds the step of an explicit solver.
     exits: tuple[Expr, ...]
     actions: tuple[Action, ...]
+    triggers: tuple[Action, ...]
     readings: Mapping[Expr, Expr]
     # The parts of the slopes, for saying which flow is to blame for a failure.
     flows: tuple[Flow, ...]
@@ -95,6 +100,18 @@ def _actions(program: Program, start: float, end: float) -> list[Action]:
             {c.state: build.mul(c.state, factor) for c, factor in each.factors} for each in event.rescales
         ]
         actions.append(Action(event.name, event.times, (moved, *scaled)))
+        if event.trigger:
+            latch, off = latch_of(event.name), build.sub(build.ONE, latch_of(event.name))
+            steps = (moved | {latch: build.ONE}, *scaled)
+            actions[-1] = Action(event.name, (), steps, guard=build.mul(event.trigger.when, off))
+            actions.append(
+                Action(
+                    f"end of {event.name}",
+                    (),
+                    ({latch: build.ZERO},),
+                    guard=build.mul(event.trigger.until, latch),
+                )
+            )
         if event.period:
             actions.append(replace(actions[-1], times=every(event.period, origin), settles=True))
     timely = [
@@ -104,7 +121,7 @@ def _actions(program: Program, start: float, end: float) -> list[Action]:
         )
         for action in sorted(actions, key=lambda action: not action.settles)
     ]
-    return [action for action in timely if action.times]
+    return [action for action in timely if action.times or not action.guard.equals(0)]
 
 
 def _states_in(exprs: Iterable[Expr]) -> set[Expr]:
@@ -153,6 +170,7 @@ def system_for(
                 slopes[state], build.mul(build.const(ageing_rate(ageing)), aged(state, ageing))
             )
     slopes = {state: build.widen(regrouped(flowing(slopes[state])), state.axes) for state in states}
+    slopes |= {latch_of(name): build.ZERO for name, event in program.events.items() if event.trigger}
 
     totals: dict[Expr, Expr] = {}
     tallies: dict[str, dict[Expr, Expr]] = {}
@@ -163,6 +181,7 @@ def system_for(
     actions = [
         replace(
             a,
+            guard=flowing(a.guard),
             steps=(
                 {} if a.settles else tallies.get(a.name, {}),
                 *({s: instant(v) for s, v in step.items() if s not in empty} for step in a.steps),
@@ -173,6 +192,7 @@ def system_for(
 
     needed = _states_in([*readings.values(), *totals.values(), *map(lean, kept)])
     definitions = [slopes, *(step for action in actions for step in action.steps)]
+    definitions += [dict.fromkeys(step, action.guard) for action in actions for step in action.steps]
     while (
         more := _states_in(each[state] for each in definitions for state in each if state in needed) - needed
     ):
@@ -184,11 +204,14 @@ def system_for(
         for a in actions
     ]
     slopes = {state: slope for state, slope in slopes.items() if state in needed}
+    triggers = tuple(action for action in actions if action.steps and not action.times)
+    slopes |= dict.fromkeys([JUST_SET_OFF, DELAY] if triggers else [], build.ZERO)
     return System(
         slopes,
         totals,
         tuple(_exit_rate(program, state, flowing) for state in slopes),
-        tuple(action for action in actions if action.steps),
+        tuple(action for action in actions if action.steps and action.times),
+        triggers,
         readings,
         tuple(program.flows.values()),
         last - first,

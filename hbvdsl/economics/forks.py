@@ -73,7 +73,8 @@ def fork_time(runs: Mapping[Program, Thetas]) -> float | None:
     """The time, up to the horizon's start, at which a split leaves least to solve. None if none helps."""
     first = next(iter(runs))
     start, latest, end = first.clock.start, first.economics.start, first.economics.end
-    if first.engine.name != "ode" or latest <= start:
+    has_triggers = any(event.trigger for program in runs for event in program.events.values())
+    if first.engine.name != "ode" or latest <= start or has_triggers:
         return None
     ranges = {program: ranges_of(program, thetas) for program, thetas in runs.items()}
     whole = sum(len(thetas) * len(program.compartments) for program, thetas in runs.items())

@@ -266,12 +266,13 @@ class _Document:
             yield "The run starts from the equilibrium that these values lead to."
 
     def events(self) -> Iterator[str]:
-        for event in (event for event in self.program.events.values() if event.times):
+        for event in (event for event in self.program.events.values() if event.times or event.trigger):
             _, schedule, *actions = self.declared.processes[event.name].parts
             if schedule.kind == "at":
                 when = f"At ${self.write.listed(schedule.parts)}$"
             else:
-                words = zip(("Every", "from", "to"), schedule.parts, strict=False)
+                leading = {"when": ("When", "until"), "once": ("Once, when",)}
+                words = zip(leading.get(schedule.kind, ("Every", "from", "to")), schedule.parts, strict=False)
                 when = " ".join(f"{word} ${self.write(part)}$" for word, part in words if part)
             yield f"{when}:"
             scalings = [

@@ -253,6 +253,8 @@ class _Export:
             times = [build.const(clock.start + n / rate) for n in range(1, count + 1)]
             self._event("ageing", times, self._updates({s: build.add(s, aged(s, ageing)) for s in states}))
         for name, event in program.events.items():
+            if event.trigger:
+                raise error("E1103", f"`{name}` is set off by the state, which is not exported", event.span)
             moved = {state: build.add(state, change) for state, change in changes(event.moves).items()}
             self._event(name, event.times, self._updates(moved) | self.tallies.get(name, {}))
             for rescale in event.rescales:

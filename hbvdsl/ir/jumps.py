@@ -155,3 +155,15 @@ def emptiness_tested(expr: Expr) -> Expr | None:
         return None
     pairs = (expr.args, expr.args[::-1])
     return next((a for a, b in pairs if b.equals(0) and is_never_negative(a)), None)
+
+
+def holds_for_instants(expr: Expr) -> bool:
+    """Whether it is an equality between things that move."""
+    if expr.op != "eq" or expr.level < Level.TIME or emptiness_tested(expr) is not None:
+        return False
+    nodes = walk([expr])
+    # These can be level for a while.
+    if any(each.op in ("min", "max", "select", "lookup") and each.level >= Level.PIECE for each in nodes):
+        return False
+    moving = {each: ONE for each in nodes if each.op in ("time", "state")}
+    return any(not derivative(gap_of(expr.op, expr.args), {leaf: ONE}).equals(0) for leaf in moving)

@@ -110,6 +110,19 @@ class Rescale:
     span: Span
 
 
+def latch_of(event: str) -> Expr:
+    """1 from when the state sets an event off until it is ready to happen again, and otherwise 0."""
+    return build.state(f"{event} is on", ())
+
+
+@dataclass(frozen=True)
+class Trigger:
+    """An event happens `when` one condition holds, and cannot happen again `until` another has."""
+
+    when: Expr
+    until: Expr
+
+
 @dataclass(frozen=True)
 class Event:
     """All moves read the state before the event and happen together. Rescalings follow, in order."""
@@ -121,6 +134,7 @@ class Event:
     span: Span
     # For an event that repeats with no first time, and so goes on while a start settles.
     period: float | None = None
+    trigger: Trigger | None = None
 
 
 @dataclass(frozen=True)

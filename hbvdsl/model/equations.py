@@ -36,6 +36,9 @@ class Equations:
         if program.engine.name != "ode":
             message = f"the `{program.engine.name}` engine has no differential equations"
             raise error("E1208", message, program.engine.span, 'load the spec with `engine="ode"`')
+        for event in (event for event in program.events.values() if event.trigger):
+            message = f"the state sets `{event.name}` off, so it has no times to hand to diffrax"
+            raise error("E1208", message, event.span, 'use `read`, with `solver="tsit5"`')
         self._program, self._theta = program, theta
         self.t0, self.t1 = program.clock.start, program.clock.end
         compartments = program.compartments

@@ -15,7 +15,7 @@ from hbvdsl.model.draws import Params
 from hbvdsl.model.evaluator import Evaluator, Readings, in_scenario
 from hbvdsl.model.simulation import checked_times, warn_of_failures
 from hbvdsl.reproduction.matrix import NextGeneration, size_of
-from hbvdsl.reproduction.population import cell_windows, homes_of, without_infection
+from hbvdsl.reproduction.population import cell_windows, homes_of, with_events_off, without_infection
 from hbvdsl.reproduction.roles import Roles, check_supported, ends, listed, probes_for, roles_of
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def r0(
     """
     import xarray as xr
 
-    program, draws = model.program, model.draws(params)
+    program, draws = with_events_off(model.program), model.draws(params)
     when = checked_times(program, [program.clock.start] if times is None else np.atleast_1d(times).tolist())
     thetas = np.array([in_scenario(program, theta) for theta in draws.thetas])
     check_supported(program)
@@ -80,7 +80,10 @@ def r0(
             "contribution": (("draw", "time", "flow"), values[..., 1:]),
         },
         {"draw": draws.labels, "time": when, "flow": list(roles.new)},
-        {"scenario": program.scenario or "base", "assumptions": "\n".join(_assumptions(program, roles))},
+        {
+            "scenario": program.scenario or "base",
+            "assumptions": "\n".join(_assumptions(model.program, roles)),
+        },
     )
 
 
@@ -102,6 +105,8 @@ def _assumptions(program: Program, roles: Roles) -> list[str]:
         if any(set(ends(leg)) & set(roles.infected) for leg in event.moves)
         or any(c.name in roles.infected for r in event.rescales if not r.to_a_size for c, _ in r.factors)
     ]
+    if triggered := [name for name, event in program.events.items() if event.trigger]:
+        lines.append(f"Left out: {listed(triggered)}, which the state would set off.")
     if roles.imports:
         lines.append(f"Left out: infected people who arrive by {listed(roles.imports)}.")
     if events:

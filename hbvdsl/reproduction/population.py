@@ -10,7 +10,7 @@ import numpy as np
 
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, Measure
-from hbvdsl.ir.program import Compartment, EngineChoice, Leg, Program
+from hbvdsl.ir.program import Compartment, EngineChoice, Leg, Program, latch_of
 from hbvdsl.ir.windows import Window
 from hbvdsl.reproduction.roles import Roles, ends, reached
 
@@ -50,6 +50,20 @@ def _returned(people: Compartment, homes: Sequence[Compartment]) -> dict[str, Ex
     whole = build.add(*map(gathered, weights.values()))
     count = gathered(build.widen(people.initial, people.axes))
     return {name: build.mul(count, build.div(weight, whole)) for name, weight in weights.items()}
+
+
+def with_events_off(program: Program) -> Program:
+    """The program in which the state never sets an event off."""
+    off = {latch_of(name): build.ZERO for name, event in program.events.items() if event.trigger}
+
+    def lean(legs: Iterable[Leg]) -> tuple[Leg, ...]:
+        return tuple(replace(leg, size=build.substitute(leg.size, off)) for leg in legs)
+
+    return replace(
+        program,
+        flows={name: replace(flow, legs=lean(flow.legs)) for name, flow in program.flows.items()},
+        events={name: replace(e, moves=lean(e.moves)) for name, e in program.events.items() if not e.trigger},
+    )
 
 
 def without_infection(program: Program, roles: Roles) -> Program:

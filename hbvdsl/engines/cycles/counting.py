@@ -25,7 +25,7 @@ from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.operations import spread
-from hbvdsl.ir.program import Cohort, Compartment, Program
+from hbvdsl.ir.program import Cohort, Compartment, Program, latch_of
 
 People = Float[Array, "*strata"]
 Note = Callable[..., Fault]
@@ -54,6 +54,8 @@ class _State(NamedTuple):
     people: dict[str, People]
     totals: Amounts
     fault: Fault
+    # For each event that the state sets off, whether it is on.
+    latches: dict[str, Float[Array, ""]]
 
 
 class CountingRun:
@@ -112,7 +114,13 @@ class _Walker:
         self.known, self.timetable, self.arithmetic, self.note = known, timetable, arithmetic, note
 
     def _known(self, state: _State, when: Values) -> Values:
-        return {**self.known, **when, **{c.state: state.people[n] for n, c in self.plan.compartments.items()}}
+        latches = {latch_of(name): value for name, value in state.latches.items()}
+        return {
+            **self.known,
+            **when,
+            **latches,
+            **{c.state: state.people[n] for n, c in self.plan.compartments.items()},
+        }
 
     def _gathered(self, exprs: Mapping[int, Expr], known: Values) -> list[tuple[int, Array]]:
         values = zip(exprs.items(), evaluate(exprs.values(), known), strict=True)
@@ -139,7 +147,10 @@ class _Walker:
     def start(self, initial: Mapping[str, People]) -> _State:
         homes, stated = self.plan.compartments, self.run.program.compartments
         state = _State(
-            {n: jnp.zeros(shape_of(c.axes)) for n, c in homes.items()}, self.run.ledger.zeros(), no_fault()
+            {n: jnp.zeros(shape_of(c.axes)) for n, c in homes.items()},
+            self.run.ledger.zeros(),
+            no_fault(),
+            {name: jnp.zeros(()) for name, each in self.run.program.events.items() if each.trigger},
         )
         exprs = {name: self.plan.tunnels.newcomers(homes[name], stated[name].state) for name in initial}
         return self._set(
@@ -154,10 +165,12 @@ class _Walker:
         if ageing and ageing.exact:
             due = self.calendar.is_birthday(k)
             state = self._aged(state, {c.name: state.people[c.name] * due for c in self._ageing()})
-        for each in self.plan.happenings:
+        for each in (each for each in self.plan.happenings if not each.trigger):
             times = self.timetable.occurrences[each.name][k]
             state = state._replace(fault=self.note(state.fault, each.check, k, times > 1, times * 1.0))
             state = jax.lax.cond(times > 0, lambda s, each=each: self._happen(s, each, k), lambda s: s, state)
+        for each in (each for each in self.plan.happenings if each.trigger):
+            state = self._watch(state, each, k)
         for i, (cohort, recruits) in enumerate(zip(self.run.cohorts, self.plan.recruits, strict=True)):
 
             def recruit(s: _State, recruits: Mapping[str, Expr] = recruits) -> _State:
@@ -166,6 +179,19 @@ class _Walker:
             due = (segment == i) & (k == self.calendar.cycles.boundary_at(cohort.start))
             state = jax.lax.cond(due, recruit, lambda s: s, state)
         return state
+
+    def _watch(self, state: _State, happening: Happening, k: Index) -> _State:
+        assert happening.trigger is not None
+        conditions = [happening.trigger.when, happening.trigger.until]
+        when, until = (
+            value > 0 for value in evaluate(conditions, self._known(state, self.calendar.at_start(k)))
+        )
+        is_on = (state.latches[happening.name] > 0) & ~until
+        state = jax.lax.cond(when & ~is_on, lambda s: self._happen(s, happening, k), lambda s: s, state)
+        is_on |= when
+        # An event that undoes its own condition is ready again at once.
+        is_on &= ~(evaluate(conditions[1:], self._known(state, self.calendar.at_start(k)))[0] > 0)
+        return state._replace(latches=state.latches | {happening.name: jnp.where(is_on, 1.0, 0.0)})
 
     def _happen(self, state: _State, happening: Happening, k: Index) -> _State:
         state = self._take(state, happening.step, k)
@@ -250,7 +276,12 @@ class _Walker:
             },
         }
         updated = dict(zip(step.updates, evaluate(step.updates.values(), known), strict=True))
-        state = _State(state.people | updated, added(state.totals, self._gathered(step.counts, known)), fault)
+        state = _State(
+            state.people | updated,
+            added(state.totals, self._gathered(step.counts, known)),
+            fault,
+            state.latches,
+        )
         return self._checked(state, [move.leg.target.name for move in step.entering if move.leg.target], k)
 
 

@@ -14,7 +14,7 @@ from hbvdsl.engines.cycles.tunnels import Tunnels
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, node, walk
 from hbvdsl.ir.individuals import TIME_IN_STATE, weighted
-from hbvdsl.ir.program import Cohort, Compartment, Leg, Program
+from hbvdsl.ir.program import Cohort, Compartment, Leg, Program, Trigger
 from hbvdsl.ir.reading import counted
 
 
@@ -52,6 +52,7 @@ class Happening:
     step: Step
     rescales: tuple[Mapping[str, Expr], ...]
     check: int
+    trigger: Trigger | None
 
 
 class Plan:
@@ -78,6 +79,7 @@ class Plan:
         by_leg = [(leg, leg.size) for legs in self._legs.values() for leg in legs]
         by_leg += [(self._legs[n][i], w) for (n, i), weights in self._counted.items() for _, w in weights]
         others = [f for event in whole.events.values() for each in event.rescales for _, f in each.factors]
+        others += [c for e in whole.events.values() if e.trigger for c in (e.trigger.when, e.trigger.until)]
         others += [*plain.values(), *(value for cohort in cohorts for value in cohort.initial.values())]
         if cohorts:
             others = [*others, *_in_population(program, by_leg, others)]
@@ -96,10 +98,13 @@ class Plan:
                 {c.name: build.mul(homes[c.name].state, self._restated(factor)) for c, factor in each.factors}
                 for each in event.rescales
             )
-            if event.times:
+            if event.times or event.trigger:
+                trigger = event.trigger and Trigger(
+                    *map(self._restated, (event.trigger.when, event.trigger.until))
+                )
                 check = self._check(Check("timing", name, (), event.span))
                 self.happenings.append(
-                    Happening(name, self._step([name], seen, in_event=True), rescales, check)
+                    Happening(name, self._step([name], seen, in_event=True), rescales, check, trigger)
                 )
         self.recruits = [self._recruits(program, cohort) for cohort in cohorts]
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.field import Frame, Steady
 from hbvdsl.engines.ode.layout import Arrays, added
 from hbvdsl.engines.ode.stepper import Problem, Stepper
@@ -107,6 +108,14 @@ def backward(
             frame, time, h = setting(n, given)
             return Problem(functools.partial(field.slopes, frame, regime), time, h)
 
+        def entered(
+            n: Array, regime: Regime, differentiated: bool, y: Arrays, given: Any
+        ) -> tuple[Arrays, Arrays]:
+            is_open = stop.end > stop.start
+            return entering.entered(
+                field, regime, *setting(n, given), y, is_open=is_open, differentiated=differentiated
+            )
+
         def redo_step(n: Array, carry: Any) -> Any:
             y, ring, scratch = carry
             y = [
@@ -115,7 +124,8 @@ def backward(
             ]
             frame, time, h = setting(n, given)
             regime = field.regime(frame, time, y)
-            step, scratch = stepper.step(problem_at(n, regime, given), y, scratch)
+            start = entered(n, regime, False, y, given)[0] if field.guards else y
+            step, scratch = stepper.step(problem_at(n, regime, given), start, scratch)
             return field.landed(frame, regime, time + h, step.y), _in_ring(ring, n, y), scratch
 
         def reverse_step(i: Array, carry: Any) -> Any:
@@ -128,6 +138,9 @@ def backward(
             held_from = jnp.where(is_lost, jnp.maximum(first, n + 1 - slots), held_from)
             y = _rows(ring, n)
             regime = field.regime(*setting(n, given)[:2], y)
+            entering_vjp = None
+            if entering.is_needed(field, differentiated=True):
+                (y, _), entering_vjp = jax.vjp(functools.partial(entered, n, regime, True), y, given)
             y_cotangent, sums, scratch = stepper.step_vjp(
                 functools.partial(problem_at, n, regime),
                 given,
@@ -137,11 +150,9 @@ def backward(
                 sums,
                 scratch,
             )
-            if field.has_jumps:
-                _, pull_back = jax.vjp(
-                    lambda y, given: field.saltation(regime, *setting(n, given), y), y, given
-                )
-                y_cotangent, sums = added((y_cotangent, sums), pull_back((y_cotangent, total_cotangent)))
+            if entering_vjp:
+                y_cotangent, more = entering_vjp((y_cotangent, total_cotangent))
+                sums = added(sums, more)
             return y_cotangent, sums, (ring, held_from, scratch)
 
         sums = [steady_cotangent.values, _zeros(active), (jnp.zeros(()), time_cotangent)]

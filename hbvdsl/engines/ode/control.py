@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from hbvdsl.compiler.trees import either
+from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.errors import Gauge
 from hbvdsl.engines.ode.field import Frame
 from hbvdsl.engines.ode.layout import Arrays
@@ -74,7 +75,7 @@ class Control:
         # Equal steps to the stop leave no sliver, and seldom change as parameters do.
         left = jnp.maximum(jnp.ceil(remaining / jnp.minimum(progress.h, stable) - 1e-9), 1)
         reached, is_cut = jnp.where(left == 1, 1.0, done + (1 - done) / left), left == 1
-        if not (regime or field.resolution):
+        if not (regime or field.resolution or field.guards):
             return Plan(reached, regime, is_cut)
         h = free = remaining / left
         if regime:
@@ -84,7 +85,11 @@ class Control:
         if field.resolution:
             h = field.resolved(frame, regime, time, y, h)
         short = jnp.where(remaining - h < 0.9 * field.moment, 1.0, done + h / length)
-        return Plan(jnp.where(h < free, short, reached), regime, is_cut | (h < free))
+        reached, is_cut = jnp.where(h < free, short, reached), is_cut | (h < free)
+        if field.guards:
+            has_event = entering.is_due(field, frame, regime, time, y).any() & (length > 0)
+            reached, is_cut = jnp.where(has_event, done, reached), is_cut | has_event
+        return Plan(reached, regime, is_cut)
 
     def _error(
         self, progress: Progress, h: Scalar, y: Arrays, totals: Arrays, step: Step, tangent: Step | None
@@ -124,7 +129,7 @@ class Control:
                 stretch.frame, stretch.start + plan.reached * stretch.length, field.layout.unpack(step.y)
             )
             share = field.switching.review(known, plan.regime, h, self.gauge.tolerance)
-        negative = self.gauge.is_negative(step.y, step.y, size) & (share == 1)
+        negative = self.gauge.is_negative(step.y, y if field.guards else step.y, size) & (share == 1)
         # A step that crosses zero is halved until it is plain that the model does so, and not the solver.
         is_models_fault = h <= 1e-4 * jnp.minimum(stretch.length, stretch.stable)
         is_accurate = (error <= 1) & jnp.isfinite(size) & (~negative | is_models_fault)

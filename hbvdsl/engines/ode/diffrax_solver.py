@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.control import Control, Plan, Progress, Stretch
 from hbvdsl.engines.ode.errors import Gauge
 from hbvdsl.engines.ode.field import Field, Frame, Steady
@@ -54,7 +55,7 @@ def _slopes(field: Field, share: Any, y: _Y, args: _Args) -> _Y:
 
 
 class _Switched(diffrax.AbstractSolver):
-    """Takes each of another solver's steps with the modes that hold at its start."""
+    """Takes each of another solver's steps with the modes that hold at its start, after any event that is due."""
 
     solver: diffrax.AbstractSolver
     field: Field = eqx.field(static=True)
@@ -77,10 +78,18 @@ class _Switched(diffrax.AbstractSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         args, (frame, start, length) = self._in_force(t0, y0, args), args.stretch[:3]
-        if self.is_differentiated and self.field.has_jumps:
-            y0 = added(
-                y0, self.field.saltation(args.regime, frame, start + t0 * length, (t1 - t0) * length, y0[0])
+        if entering.is_needed(self.field, differentiated=self.is_differentiated):
+            when = (start + t0 * length, (t1 - t0) * length)
+            y, more = entering.entered(
+                self.field,
+                args.regime,
+                frame,
+                *when,
+                y0[0],
+                is_open=length > 0,
+                differentiated=self.is_differentiated,
             )
+            y0 = (y, added(y0[1], more))
         y1, error, _, solver_state, result = self.solver.step(terms, t0, t1, y0, args, solver_state, True)
         y1 = (self.field.landed(frame, args.regime, start + t1 * length, y1[0]), y1[1])
         return y1, error, {"y0": y0, "y1": y1}, solver_state, result
@@ -161,7 +170,9 @@ class DiffraxSolver(Solver):
         term = diffrax.ODETerm(lambda t, y, args: _slopes(field, t, y, args))
         solution = diffrax.diffeqsolve(
             term,
-            _Switched(method, field, purpose != "value") if field.switching.switches else method,
+            _Switched(method, field, purpose != "value")
+            if field.switching.switches or field.guards
+            else method,
             0.0,
             jnp.where((progress.done < 1) & (progress.status == OK), 1.0, 0.0),
             None,

@@ -26,7 +26,7 @@ from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.jumps import tie_of, with_ties
-from hbvdsl.ir.program import Cohort, Program
+from hbvdsl.ir.program import Cohort, Program, latch_of
 from hbvdsl.ir.reading import measures_in
 from hbvdsl.ir.windows import Window
 
@@ -80,6 +80,7 @@ class OdeEngine(Engine):
             self._follow([cohort for cohort in cohorts if cohort.without == without], windows)
         # A compartment that nothing reads may still go negative.
         kept = [compartment.state for compartment in program.compartments.values()]
+        kept += [latch_of(name) for name, event in program.events.items() if event.trigger]
 
         end = max(
             [start, *(w.end for w in own), *(c.start for c in cohorts), *([] if until is None else [until])]
@@ -88,7 +89,12 @@ class OdeEngine(Engine):
         system = system_for(program, _measures(own), occupied, first, end, kept)
         if self._equilibrium:
             actions, settling = list(system.actions), sum(action.settles for action in system.actions)
-            actions.insert(settling, _back_to_starting_size(program, list(system.slopes)))
+            actions.insert(
+                settling,
+                _back_to_starting_size(
+                    program, [s for s in system.slopes if s.value in program.compartments]
+                ),
+            )
             system = replace(system, actions=tuple(actions))
         self._population = Run(
             Field(system, start if self._equilibrium else None), [Segment(first, end, True)], accuracy
@@ -170,7 +176,7 @@ class OdeEngine(Engine):
         evidence = jax.lax.stop_gradient(([result.ending for result in results], drift))
         last = {} if self._until is None else population.state_at(self._until)
         reading = Reading(jnp.where(status == OK, answers, jnp.nan), status, evidence)
-        return reading, {each.value: value for each, value in last.items()}
+        return reading, {each.value: value for each, value in last.items() if each.value in compartments}
 
     def _recruit(self, cohort: Cohort, population: Result, parameters: Values) -> Values:
         compartments = self.program.compartments
@@ -186,7 +192,9 @@ class OdeEngine(Engine):
     def _drift(self, population: Result) -> Float[Array, " compartment"]:
         shares = []
         for place in self._settling:
-            state = list(population.state_at(place).values())
+            state = [
+                v * (s.value in self.program.compartments) for s, v in population.state_at(place).items()
+            ]
             shares.append([value / sum(each.sum() for each in state) for value in state])
         # A share that is dying out may be ignored once it is small. One that is growing may not.
         changes = [

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hbvdsl.compiler.system import System, changes
+from hbvdsl.compiler.system import JUST_SET_OFF, System, changes
 from hbvdsl.diagnostics import Diagnostic
 from hbvdsl.engines.ode.layout import Layout
 from hbvdsl.engines.ode.outcome import NEGATIVE, TOO_MANY_STEPS, Ending
@@ -17,7 +17,7 @@ from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.jumps import declare_jumps, extent_of, reads_time
 from hbvdsl.ir.operations import interpret, spread
-from hbvdsl.ir.program import Leg, Program
+from hbvdsl.ir.program import Event, Leg, Program
 
 STIFF = "E0603"
 _NOT_FINITE = "look for a division by 0, the log of a negative number, or runaway growth"
@@ -56,14 +56,19 @@ def explain_ending(
     y = dict(zip(states, (value for stack in ending.y for value in np.asarray(stack)), strict=True))
     negative = ending.status == NEGATIVE
     code, fault = ("E0601", "is negative") if negative else ("E0602", "is not a finite number")
-    if ending.action >= RESTART:
+    set_off = int(y.get(JUST_SET_OFF, 0))
+    if ending.action >= RESTART or (set_off and negative):
         state, cell = _worst({s: -value if negative else np.abs(value) for s, value in y.items()})
         if ending.action == RESTART:
             home = program.compartments.get(state.value)
             return Diagnostic(
                 code, f"{_stratum(state, cell)} {fault} from its start {when}", home.span if home else None
             )
-        name = system.actions[int(ending.action) - FIRST_ACTION].name
+        name = (
+            system.actions[int(ending.action) - FIRST_ACTION]
+            if ending.action
+            else system.triggers[set_off - 1]
+        ).name
         hint = "the event takes more people than there are" if negative else ""
         span = program.events[name].span if name in program.events else None
         return Diagnostic(
@@ -72,6 +77,7 @@ def explain_ending(
 
     legs = [(flow.name, leg) for flow in system.flows for leg in flow.legs]
     empty = {e: np.zeros(shape_of(e.axes)) for e in walk(leg.amount for _, leg in legs) if e.op == "state"}
+    empty |= {each.state: np.zeros(shape_of(each.axes)) for each in program.compartments.values()}
     # Just after the last good time, so that a rate which jumps to nonsense there is seen.
     known = {**parameters, **empty, **y, build.TIME: time + system.tie}
     effects = {
@@ -104,6 +110,13 @@ def explain_ending(
         }
     (leg_index, state), cell = _worst(speeds)
     name, leg = legs[leg_index]
+    if ending.status == TOO_MANY_STEPS and (events := _recurring(program, known)):
+        message = (
+            f"the event `{events[0].name}` keeps happening {when}, since its condition switches on and off"
+        )
+        return Diagnostic(
+            "E0605", message, events[0].span, "give it a separate threshold to end at, with `until`"
+        )
     if ending.status == TOO_MANY_STEPS:
         culprit = f"the flow `{name}` changes {_stratum(state, cell)} very fast"
         return _out_of_steps(system, legs, known, int(ending.steps), when, (culprit, leg))
@@ -149,6 +162,14 @@ def _out_of_steps(
         )
     hint = "try `engine ode, solver implicit`, or allow more with `steps`"
     return Diagnostic(STIFF, f"the solver ran out of steps {when}: {fastest[0]}", fastest[1].span, hint)
+
+
+def _recurring(program: Program, known: Mapping[Expr, Any]) -> list[Event]:
+    return [
+        event
+        for event in program.events.values()
+        if event.trigger and any(_is_at_threshold(expr, known) for expr in walk([event.trigger.when]))
+    ]
 
 
 def _held_at_threshold(

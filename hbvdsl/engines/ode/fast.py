@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from hbvdsl.compiler.trees import either
+from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.adjoint import Record, backward, blank_tape
 from hbvdsl.engines.ode.control import Control, Stretch
 from hbvdsl.engines.ode.field import Frame, Steady
@@ -45,13 +46,24 @@ class FastSolver(Solver):
                 (plan.reached - progress.done) * stretch.length,
             )
             tape = tape and tape.noting(progress.steps, y, plan.reached)
-            if purpose == "forward" and field.has_jumps:
-                y, totals = added((y, totals), field.saltation(plan.regime, frame, time, h, y))
 
             def take(frame: Frame, y: Arrays) -> tuple[Step, Arrays]:
-                return self.stepper.step(
+                more = None
+                if entering.is_needed(field, differentiated=purpose == "forward"):
+                    y, more = entering.entered(
+                        field,
+                        plan.regime,
+                        frame,
+                        time,
+                        h,
+                        y,
+                        is_open=stretch.length > 0,
+                        differentiated=purpose == "forward",
+                    )
+                step, used = self.stepper.step(
                     Problem(functools.partial(field.slopes, frame, plan.regime), time, h), y, scratch
                 )
+                return step if more is None else step._replace(growth=added(step.growth, more)), used
 
             if progress.probe is None:
                 (step, scratch), tangent = take(frame, y), None

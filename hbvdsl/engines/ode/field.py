@@ -57,16 +57,26 @@ class Field:
             build.ONE if frozen_until is None else build.operate("lt", build.const(frozen_until), build.PIECE)
         )
         written = {s: system.slopes[s] for s in self.states} | {t: system.totals[t] for t in self.others}
-        slopes, switches = located(written, self._pace, system.tie)
-        self._slopes = list(slopes.values())
+        # No event is set off while a start settles.
+        guards = {
+            build.state(f"guard {n}", ()): build.mul(self._pace, a.guard)
+            for n, a in enumerate(system.triggers)
+        }
+        slopes, switches = located(written | guards, self._pace, system.tie)
+        self._slopes, self.guards = [slopes[each] for each in written], [slopes[each] for each in guards]
         self.moment = system.tie / 4
         self.switching = Switching(switches, slopes, self.moment)
-        self.resolution = Resolution(self._slopes, switches, self.moment, system.span)
+        self.resolution = Resolution(list(slopes.values()), switches, self.moment, system.span)
         # Where every exit is a straight line between stops, its middle stands for it.
         self.exits_bend = not all(line_of(rate, Level.PIECE) for rate in system.exits)
-        flowing = [*self._slopes, *system.exits, self._pace]
+        flowing = [*slopes.values(), *system.exits, self._pace]
         flowing += [expr for s in switches for expr in (s.gap, s.speed, s.size, *(s.pin or ()))]
-        updates = [value for action in system.actions for step in action.steps for value in step.values()]
+        updates = [
+            value
+            for action in (*system.actions, *system.triggers)
+            for step in action.steps
+            for value in step.values()
+        ]
         self._steady = frontier([*flowing, *updates], Level.PARAM)
         pieces = frontier(flowing, Level.PIECE)
         self._active = [expr for expr in pieces if names_in([expr], "param")]
@@ -130,21 +140,11 @@ class Field:
         exact = self.switching.landed(known, regime)
         return self.layout.pack_known({**known, **exact}) if exact else y
 
-    @property
-    def has_jumps(self) -> bool:
-        """Whether derivatives need `saltation`."""
-        return any(switch.jumps for switch in self.switching.switches)
-
-    def saltation(
-        self, regime: Regime, frame: Frame, time: Scalar, h: Scalar, y: Arrays
-    ) -> tuple[Arrays, Arrays]:
-        """Zeros to add to the state and the totals before a step, which carry the derivatives of its switches."""
-        known = self.known(frame, time, self.layout.unpack(y))
-        # A step of no length leaves a switch to the next.
-        regime = [side._replace(crossing=side.crossing & (h > 0)) for side in regime]
-        more = self.switching.saltation(known, regime, functools.partial(evaluate, self._slopes))
+    def rates(self, known: Values) -> tuple[Arrays, Arrays]:
+        """From the modes and the rest: how fast the stacks and all of the totals grow."""
+        values, y = evaluate(self._slopes, known), self.layout.pack_known(known)
         count = len(self.states)
-        return self.layout.pack(more[:count]), [*self.zero_totals()[: len(self.timed_stacks)], *more[count:]]
+        return self.layout.pack(values[:count]), [*(y[i] for i in self.timed_stacks), *values[count:]]
 
     def fastest_exit(self, frame: Frame, time: Scalar) -> Scalar:
         by_shape: dict[tuple[int, ...], Arrays] = {}
@@ -162,15 +162,19 @@ class Field:
         y: Arrays,
         totals: Arrays,
     ) -> tuple[Arrays, Arrays]:
-        def happen(event: Action) -> tuple[Arrays, Arrays]:
-            count = len(self.timed_stacks)
-            known = dict(zip(self._steady, steady.values, strict=True)) | {build.TIME: self._clock(time)}
-            known |= zip([*self.states, *self.others], [*self.layout.unpack(y), *totals[count:]], strict=True)
-            for step in event.steps:
-                known |= zip(step, evaluate(step.values(), known), strict=True)
-            return self.layout.pack_known(known), [*totals[:count], *(known[total] for total in self.others)]
-
         branches = [lambda: (y, totals), lambda: ([start[segment] for start in steady.starts], totals)]
-        return jax.lax.switch(
-            action, [*branches, *(functools.partial(happen, e) for e in self.system.actions)]
-        )
+        events = [
+            functools.partial(self.happen, each, steady.values, time, y, totals)
+            for each in self.system.actions
+        ]
+        return jax.lax.switch(action, [*branches, *events])
+
+    def happen(
+        self, event: Action, values: Arrays, time: Scalar, y: Arrays, totals: Arrays
+    ) -> tuple[Arrays, Arrays]:
+        count = len(self.timed_stacks)
+        known = dict(zip(self._steady, values, strict=True)) | {build.TIME: self._clock(time)}
+        known |= zip([*self.states, *self.others], [*self.layout.unpack(y), *totals[count:]], strict=True)
+        for step in event.steps:
+            known |= zip(step, evaluate(step.values(), known), strict=True)
+        return self.layout.pack_known(known), [*totals[:count], *(known[total] for total in self.others)]

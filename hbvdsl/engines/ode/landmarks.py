@@ -26,7 +26,7 @@ def landmarks(
     """The times of jumps and kinks, and other times at which a step should end."""
     terms = frontier(system.slopes.values(), Level.TIME)
     totals = {build.state(f"term {n}", term.axes): term for n, term in enumerate(terms)}
-    field = Field(replace(system, slopes={}, totals=totals, exits=(), actions=()))
+    field = Field(replace(system, slopes={}, totals=totals, exits=(), actions=(), triggers=()))
     values, switching = field.steady(parameters), field.switching
     jumps, steps = jump_times(system.slopes.values(), start, end), list[float]()
     if not (switching.switches or field.resolution):

@@ -35,7 +35,7 @@ class Layout:
         rest = iter(values)
         return [jnp.stack([next(rest) for _ in stack]) for stack in self.stacks]
 
-    def pack_known(self, values: Mapping[Expr, Array]) -> Arrays:
+    def pack_known(self, values: Mapping[Expr, Any]) -> Arrays:
         """States that `values` leaves out are empty."""
         return self.pack([values.get(state, jnp.zeros(shape_of(state.axes))) for state in self.states])
 

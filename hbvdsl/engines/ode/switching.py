@@ -214,6 +214,39 @@ class Switching:
                 exact[state] = jnp.where(there, jax.lax.stop_gradient(level) + (value - fixed), value)
         return exact
 
+    def arrival(self, given: Values, regime: Regime, guard: Expr) -> tuple[Scalar, Values]:
+        """For a condition that has just come true: a zero with the derivative of its time, and the modes before."""
+        pairs = list(zip(self.switches, regime, strict=True))
+        now = {**given, **{switch.mode: side.mode for switch, side in pairs}}
+        before, read = dict(now), set(walk([guard]))
+        for switch, _ in reversed(pairs):
+            read |= set(walk([switch.gap])) if switch.mode in read else set()
+        for switch, side in pairs:
+            if not switch.on_state:
+                before[switch.mode] = self._in_time(switch, before, -1)[0]
+                continue
+            # One that now slides came from the side on which the condition was false.
+            is_true_when_off = (
+                evaluate([guard], {**now, switch.mode: jnp.where(side.sliding, 0.0, side.mode)})[0] > 0
+            )
+            arrived = side.sliding & (switch.mode in read)
+            before[switch.mode] = jnp.select(
+                [side.crossing, arrived], [1 - side.mode, 1.0 * is_true_when_off], side.mode
+            )
+        before = {**given, **{s.mode: jax.lax.stop_gradient(before[s.mode]) for s in self.switches}}
+        delays, ranks = [jnp.zeros(1)], [jnp.full(1, 0.5)]
+        for switch, side in (pair for pair in pairs if pair[0].mode in read):
+            speed = (
+                jax.lax.stop_gradient(_finite(evaluate([switch.speed], before)[0]))
+                if switch.on_state
+                else side.speed
+            )
+            acts = (side.crossing | side.sliding) & (speed != 0)
+            gap = jnp.where(acts, evaluate([switch.gap], now)[0], 0.0)
+            delays.append(((jax.lax.stop_gradient(gap) - gap) / jnp.where(acts, speed, 1.0)).ravel())
+            ranks.append((acts * (1.0 + side.crossing)).ravel())
+        return jnp.concatenate(delays)[jnp.argmax(jnp.concatenate(ranks))], before
+
     def saltation(self, given: Values, regime: Regime, rates: Callable[[Values], Any]) -> Any:
         """Zeros shaped like `rates`, whose derivative is what moving the switches crossed now adds to a run.
 

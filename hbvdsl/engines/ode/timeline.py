@@ -65,7 +65,9 @@ class Timeline:
                 (s, time, _EVENT, action) for time, action in fixed if segment.holds(time, self._tie)
             ]
             for time in jump_times(
-                [*system.slopes.values(), *system.totals.values()], segment.start, segment.end
+                [*system.slopes.values(), *system.totals.values(), *(each.guard for each in system.triggers)],
+                segment.start,
+                segment.end,
             ):
                 # An event that a parameter has put on a jump is differentiated as if it came just after.
                 self.place(s, time, before_events=self.moves)
