@@ -17,10 +17,11 @@ from hbvdsl.inference.posterior.priors import Prior
 
 PAPER_TOLERANCE = 76.25
 RUNS: dict[str, dict[str, Any]] = {
+    "auto": {},
     "map": {"objective": "distance"},
     "laplace": {},
     "nuts": {},
-    "smc-abc": {"tolerance": PAPER_TOLERANCE, "particles": 700},
+    "smc-abc": {"tolerance": PAPER_TOLERANCE},
     "rejection": {"simulations": 3000},
 }
 
@@ -32,7 +33,7 @@ def cost_and_quality(summary: dict[str, Any]) -> dict[str, Any]:
     row |= {key: value for key, value in details.items() if key != "path"}
     if summary["objective"] == "likelihood":
         row["rows covered"] = summary["fit"]["covered"]
-    if summary["method"] == "nuts":
+    if all("r_hat" in each for each in parameters):
         row["largest R-hat"] = max(each["r_hat"] for each in parameters)
         row["least bulk ESS"] = min(each["ess_bulk"] for each in parameters)
     return row

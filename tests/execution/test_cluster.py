@@ -97,6 +97,8 @@ def test_a_fit_survives_a_killed_worker_and_gives_the_local_draws(dask, write, t
     options = {
         "rejection": {"simulations": 12_000, "keep": 2000},
         "smc-abc": {"simulations": 3000, "particles": 300},
+        "smc": {"starts": 1, "particles": 200},
+        "importance": {"starts": 1},
     }
     local = {method: hbvdsl.fit(model, method, seed=5, **given) for method, given in options.items()}
     spec.unlink()
@@ -125,7 +127,8 @@ def test_a_fit_survives_a_killed_worker_and_gives_the_local_draws(dask, write, t
             "rejection": hbvdsl.fit(model, "rejection", seed=5, progress=stages, **options["rejection"])
         }
         assert victim.poll() is not None
-        spread["smc-abc"] = hbvdsl.fit(model, "smc-abc", seed=5, **options["smc-abc"])
+        for method in list(options)[1:]:
+            spread[method] = hbvdsl.fit(model, method, seed=5, **options[method])
     for method in options:
         for name in ("beta", "gamma"):
             np.testing.assert_array_equal(spread[method].draws[name], local[method].draws[name])

@@ -109,6 +109,7 @@ def test_a_fit_that_has_not_converged_says_so_first(project, run):
         ("laplace", {"draws": 50}, "Running the draws", 1),
         ("nuts", {"draws": 30, "warmup": 30, "chains": 2}, "Warming up", 3),
         ("smc", {"particles": 400}, "Round 3", 1),
+        ("importance", {}, "Checking", 1),
         ("auto", {}, "Warming up", 3),
         ("smc-abc", {"particles": 100}, "Generation 3", 2),
         ("rejection", {"simulations": 5000}, "Simulating", 2),

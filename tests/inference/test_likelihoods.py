@@ -71,3 +71,15 @@ def test_measures_of_fit_leave_zeros_out_of_percentages():
     assert measures["mean_absolute_error"] == 4
     assert measures["mean_absolute_percentage_error"] == pytest.approx(35)
     assert measures["rms_percentage_error"] == pytest.approx(1250**0.5)
+
+
+def test_the_log_gamma_for_jax_matches_scipy_with_its_slope():
+    import jax
+    import scipy.special
+
+    from hbvdsl.inference.posterior.special_functions import log_gamma
+
+    x = np.concatenate([np.geomspace(1e-100, 1e60, 300), np.linspace(0.1, 15, 150)])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_gamma)))(x)
+    np.testing.assert_allclose(values, scipy.special.gammaln(x), rtol=1e-12, atol=1e-12)
+    np.testing.assert_allclose(slopes, scipy.special.digamma(x), rtol=1e-11, atol=1e-11)

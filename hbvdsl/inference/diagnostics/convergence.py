@@ -17,6 +17,8 @@ Chains = Float[np.ndarray, "chain draw fitted"]
 def mixing(problem: Problem, scores: Chains) -> dict[str, Any]:
     """ArviZ's diagnostics for each parameter, in its own units."""
     chains = problem.thetas(scores)[..., problem.prior.columns]
+    # A prior with one value, such as Uniform(0, 0), leaves only its score to move.
+    chains = np.where(np.ptp(chains, (0, 1)) > 0, chains, scores)
     axes, half = {"chain_axis": 0, "draw_axis": 1}, chains.shape[1] // 2
     # ArviZ gives one chain no R-hat, and counts a chain that never moves as perfect.
     several = chains if len(chains) > 1 else chains[:, : 2 * half].reshape(2, half, -1)

@@ -118,7 +118,7 @@ def fit_auto(job: Job, kernel: Kernel | None = None) -> Sample:
     starts = job.settings["starts"] or (_COSTLY_STARTS if costly else _CHEAP_STARTS)
     modes = find_modes(job.attempt("search", {"starts": starts}), thorough=not costly, precision=0.02)
     reason, plan = _plan(job, modes, kernel or Kernel(ModelPotential(job.problem)))
-    steps, samples = [reason], []
+    steps, samples = [reason], list[Sample]()
     for name, attempt in plan:
         if samples and not job.can_afford(name, 0):
             break

@@ -6,6 +6,7 @@ spread wider than the posterior.
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -57,7 +58,7 @@ class _Rounds:
     def next(self, power: float) -> tuple[Job, Chains]:
         """Trains a new emulator, and starts chains on it."""
         self.count += 1
-        problem, runs, earlier = self._job.problem, self._runs, self._chains and self._chains.state
+        problem, runs, earlier = self._job.problem, self._runs, self._chains.state if self._chains else None
         warmup = _LATER_WARMUP if earlier else _FIRST_WARMUP
         job = self._job.attempt(
             f"round{self.count}", {"chains": CHAINS, "warmup": warmup, "target_accept": 0.8}
@@ -65,11 +66,12 @@ class _Rounds:
 
         def work() -> dict[str, np.ndarray]:
             losses = problem.loss(runs.values, problem.thetas(runs.scores))
-            if np.isfinite(losses).sum() < FEWEST_RUNS:
-                raise error("E0809", "too few runs around the peak can be solved", hint="use `--method smc`")
-            near = losses < np.quantile(losses[np.isfinite(losses)], 0.25) + _FAR
-            with job.stage(f"Training the emulator, round {self.count}", None):
-                return trained(problem, runs[near], job.rng("training")).arrays
+            if np.isfinite(losses).sum() >= FEWEST_RUNS:
+                near = losses < np.quantile(losses[np.isfinite(losses)], 0.25) + _FAR
+                text = f"Training the emulator, round {self.count}"
+                with job.stage(text, None), contextlib.suppress(np.linalg.LinAlgError):
+                    return trained(problem, runs[near], job.rng("training")).arrays
+            raise error("E0809", "too few runs around the peak can be learnt from", hint="use `--method smc`")
 
         inputs = (Emulator.of(job.resumable("emulator", work)), np.array(power))
         peaks = [

@@ -87,7 +87,7 @@ def fit_laplace(job: Job) -> Sample:
             hint="state likelihoods, or use `--method smc-abc` with a `--tolerance`",
         )
     modes = find_modes(job)
-    mode = modes.found[0]
+    mode = modes.rivals[0]
     scale = job.resumable("curvature", lambda: _scale(job, mode))["scale"]
     normals = np.empty((0, problem.size))
     values, losses, tried = problem.kept(mode.values[None])[:0], np.empty(0), 0

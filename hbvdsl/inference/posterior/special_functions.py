@@ -6,7 +6,6 @@ Newton's method converges from anywhere.
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +17,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array
 
-_STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _SHAPE_STEP = 1e-5
 _MOST_STEPS = 200
 
@@ -28,7 +27,7 @@ def log_gamma(x: Array) -> Array:
     is_small = x < 7
     small, y = jnp.where(is_small, x, 1.0), jnp.where(is_small, x + 7, x)
     rising = jnp.where(is_small, math.prod(small + i for i in range(7)), 1.0)
-    series = functools.reduce(lambda total, term: total / (y * y) + term, _STIRLING) / y
+    series = sum(term * (1 / y) ** (2 * i + 1) for i, term in enumerate(_STIRLING))
     return (y - 0.5) * jnp.log(y) - y + math.log(2 * math.pi) / 2 + series - jnp.log(rising)
 
 

@@ -22,13 +22,13 @@ _SHARE_FOR_PEAKS, _SHARE_FOR_TAILS = 0.1, 0.05
 class Mixture:
     shares: Float[np.ndarray, " part"]
     centres: Float[np.ndarray, "part fitted"]
-    # Cholesky factors of the covariances.
+    # Each turns standard normals into its part's.
     scales: Float[np.ndarray, "part fitted fitted"]
 
     def log_parts(self, scores: Scores) -> Float[np.ndarray, "part draw"]:
         """The log of each part's term in the density, but for the power of 2 pi."""
         normals = (scores - self.centres[:, None]) @ np.linalg.inv(self.scales).mT
-        heights = np.log(self.shares) - np.log(np.diagonal(self.scales, 0, 1, 2)).sum(1)
+        heights = np.log(self.shares) - np.linalg.slogdet(self.scales)[1]
         return heights[:, None] - np.einsum("pdi,pdi->pd", normals, normals) / 2
 
     def log_density(self, scores: Scores) -> Float[np.ndarray, " draw"]:
@@ -60,8 +60,9 @@ class Mixture:
 
 
 def _root(covariances: Float[np.ndarray, "*part fitted fitted"]) -> Float[np.ndarray, "*part fitted fitted"]:
-    identity = np.eye(covariances.shape[-1])
-    return np.linalg.cholesky(covariances * (1 + 1e-10 * identity) + 1e-24 * identity)
+    """It has an inverse even where the particles have fallen into a line or a point."""
+    roots, axes = np.linalg.eigh(covariances)
+    return axes * np.sqrt(np.maximum(roots, 1e-16 * roots[..., -1:] + 1e-24))[..., None, :]
 
 
 def starting_mixture(size: int, peaks: Sequence[Mode]) -> Mixture:

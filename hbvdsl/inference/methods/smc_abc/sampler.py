@@ -6,6 +6,8 @@ they have parted from their originals. For a costly model, an emulator screens t
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 
 from hbvdsl.execution.batches import Progress
@@ -93,7 +95,9 @@ def _generation(
     moving = np.arange(count) >= (0 if is_last or len(alive) > 0.75 * count else len(alive))
     proposal = Proposal(scores, rng)
     origin = proposal.whitened(scores)
-    screen = runs and Screen(problem, runs, scores, distances, tolerance, rng)
+    screen = None
+    with contextlib.suppress(np.linalg.LinAlgError):
+        screen = Screen(problem, runs, scores, distances, tolerance, rng) if runs else None
     chooser, tries, accepted, correlation = Lengths(state["merits"]), 0, 0, 1.0
     for _ in range(_MOST_SWEEPS):
         lengths = rng.choice(len(STEPS), count, p=chooser.odds)
