@@ -115,7 +115,9 @@ def ranks(model: hbvdsl.Model, replicates: int, kept: int, **options: Any) -> pd
 def shaped(name: str) -> hbvdsl.Model:
     body, outcomes = SHAPES[name]
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "data.csv").write_text("outcome,value\n" + "".join(f"{each},1\n" for each in outcomes))
+        Path(folder, "data.csv").write_text(
+            "id,outcome,value\n" + "".join(f"r{i},{each},1\n" for i, each in enumerate(outcomes))
+        )
         lines = ["time 0 to 1 years", "compartments A", "init A = 1", *map(str.strip, body.splitlines())]
         Path(folder, "model.hbv").write_text("\n".join(lines))
         return hbvdsl.load(Path(folder, "model.hbv"))

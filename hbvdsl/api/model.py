@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Self
 
+from hbvdsl.ir.expr import names_in
 from hbvdsl.model import compiled
 
 
 class Model(compiled.Model):
     """Made by `hbvdsl.load`. Its leaves are its parameters' values, so it works under `jit`, `vmap` and `grad`."""
+
+    def with_values(self, values: Mapping[str, float]) -> Self:
+        """Fixes parameters, with a warning where that contradicts a prior that joins two of them."""
+        model, priors = super().with_values(values), [each.prior for each in self.program.parameters.values()]
+        if values and any(prior and names_in(prior.expressions, "param") for prior in priors):
+            from hbvdsl.inference.posterior.fixed_values import warn_of_conflicts
+
+            warn_of_conflicts(model.program, model.parameters, model.fixed, values)
+        return model
 
     def numpyro_model(self) -> Callable[[], None]:
         """The priors and the likelihood, as a function for NumPyro's samplers."""

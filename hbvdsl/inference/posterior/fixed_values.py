@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -28,10 +29,11 @@ def _is_possible(program: Program, child: str, thetas: Thetas) -> np.ndarray:
 
 
 def warn_of_conflicts(
-    program: Program, values: Mapping[str, float], fixed: Collection[str], newly_fixed: Collection[str]
+    program: Program, values: Mapping[str, Any], fixed: Collection[str], newly_fixed: Collection[str]
 ) -> None:
     """`values` has every parameter's, with those that are fixed in place."""
-    theta = np.array([float(values[name]) for name in program.parameters])
+    values = {name: float(values[name]) for name in program.parameters}
+    theta = np.array(list(values.values()))
     for child, parameter in program.parameters.items():
         parents = sorted(names_in(parameter.prior.expressions, "param")) if parameter.prior else []
         changed = [name for name in parents if name in newly_fixed]
