@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
-from hbvdsl.analysis import individuals, measures, structure
+from hbvdsl.analysis import individuals, measures, records, structure
 from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.quantity import Quantity
 from hbvdsl.analysis.scope import Context, Scope
@@ -34,7 +34,7 @@ _ARITHMETIC: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     "min": (None, lambda *xs: functools.reduce(functools.partial(operate, "min"), xs)),
     "max": (None, lambda *xs: functools.reduce(functools.partial(operate, "max"), xs)),
 }
-BUILT_IN = (*_ARITHMETIC, "sum", *measures.FUNCTIONS)
+BUILT_IN = (*_ARITHMETIC, "sum", *measures.FUNCTIONS, *records.FUNCTIONS)
 
 
 def call(scope: Scope, node: Node, context: Context) -> Quantity:
@@ -50,6 +50,8 @@ def call(scope: Scope, node: Node, context: Context) -> Quantity:
         return _sum(scope, args[0], context)
     if name.text in measures.FUNCTIONS:
         return measures.FUNCTIONS[name.text](scope, node, context)
+    if name.text in records.FUNCTIONS:
+        return records.call(scope, node, context)
     if name.text in individuals.FUNCTIONS:
         return individuals.call(scope, node, context)
     if name.text in scope.declarations.values:

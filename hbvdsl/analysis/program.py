@@ -20,6 +20,7 @@ from hbvdsl.analysis import (
     observations,
     outputs,
     parameters,
+    records,
     scenarios,
     structure,
     totals,
@@ -118,7 +119,7 @@ def _with_scenarios(scope: Scope, path: Path) -> Programs:
         return {}
     programs = {name: replace(program, scenario=name, scenarios=table) for name, program in built.items()}
     for program in programs.values():
-        scope.report(*checks.check(program), *engine.check_engine(program))
+        scope.report(*checks.check(program), *engine.check_engine(program), *records.check(program))
     if not scope.failures:
         scope.report(*within_cycles.check(programs.values()), *totals.check(scope, programs[None]))
     parameters.check_values(scope, base.parameters)

@@ -36,10 +36,11 @@ def length_of(unit: Word, model_unit: str | None) -> float:
 
 def read_clock(scope: Scope, node: Node) -> Clock:
     start_node, end_node, date = node.parts
-    unit = unit_named(end_node.parts[1]) if end_node.kind == "duration" else None
+    length = end_node.parts[1] if end_node.kind == "negative" else end_node
+    unit = unit_named(length.parts[1]) if length.kind == "duration" else None
     if date and start_node.kind == "date":
         raise error("E0201", "the date of the first time is given twice", date.span)
-    last = end_node.parts[0] if unit and end_node.parts[0].kind == "date" else end_node
+    last = end_node.parts[0] if unit and length is end_node and end_node.parts[0].kind == "date" else end_node
     if start_node.kind == "date":
         first, unit = dates.date_of(start_node.name, start_node.span), unit or "day"
         clock = Clock(dates.decimal_year(first), 0, unit) if unit == "year" else Clock(0, 0, unit, first)

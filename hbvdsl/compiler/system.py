@@ -11,9 +11,11 @@ from hbvdsl.compiler.algebra import product, regrouped, terms_of
 from hbvdsl.compiler.growth import cancelled, regrowing
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis
+from hbvdsl.ir.calculus import derivative
 from hbvdsl.ir.expr import Expr, Level, names_in, walk
 from hbvdsl.ir.jumps import declare_jumps, extent_of, tie_of, with_ties
 from hbvdsl.ir.program import Ageing, Flow, Leg, Program, latch_of
+from hbvdsl.ir.records import Memory, memories_in, recalled
 
 Updates = Mapping[Expr, Expr]
 # Where the state sets events off, it also holds the number of the one that has just happened, and its delay.
@@ -124,6 +126,19 @@ def _actions(program: Program, start: float, end: float) -> list[Action]:
     return [action for action in timely if action.times or not action.guard.equals(0)]
 
 
+def _noting(memory: Memory, slopes: Updates, span: float) -> Action:
+    """A condition is noted when it first holds. A value is noted at the start, and at each higher peak."""
+    guard = memory.is_beaten
+    if not memory.is_a_condition:
+        speed = derivative(memory.value, {**slopes, build.TIME: build.ONE})
+        # A value at rest falls and rises by rounding errors.
+        falls = build.operate(
+            "lt", speed, build.mul(build.const(-1e-9 / span), build.operate("abs", memory.value))
+        )
+        guard = build.operate("select", memory.is_set, build.mul(falls, guard), build.ONE)
+    return Action("record", (), (memory.noting(build.ONE),), guard=guard)
+
+
 def _states_in(exprs: Iterable[Expr]) -> set[Expr]:
     return {expr for expr in walk(exprs) if expr.op == "state"}
 
@@ -177,7 +192,13 @@ def system_for(
     readings = {}
     for m in measures:
         prepared = flowing if m.value.kind in ("integral", "flux") else instant
-        readings[m] = _reading(m, prepared(m.args[0]), totals, tallies, happening)
+        readings[m] = _reading(m, prepared(recalled(m.args[0])), totals, tallies, happening)
+    for memory in memories_in(measures):
+        # An event may end a peak, so the moment before each is noted.
+        noted = memory.noting(build.mul(memory.is_set, memory.is_beaten))
+        actions = [replace(action, steps=(noted, *action.steps)) for action in actions]
+        actions.insert(0, _noting(memory, slopes, last - first))
+        slopes |= dict.fromkeys(noted, build.ZERO)
     actions = [
         replace(
             a,

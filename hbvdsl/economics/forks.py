@@ -18,6 +18,7 @@ from hbvdsl.engines.ode.engine import Fork, OdeEngine
 from hbvdsl.engines.ode.run import Accuracy
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.program import Program
+from hbvdsl.ir.records import records_in
 from hbvdsl.ir.windows import Window
 
 Thetas = Float[np.ndarray, "run parameter"]
@@ -74,7 +75,8 @@ def fork_time(runs: Mapping[Program, Thetas]) -> float | None:
     first = next(iter(runs))
     start, latest, end = first.clock.start, first.economics.start, first.economics.end
     has_triggers = any(event.trigger for program in runs for event in program.events.values())
-    if first.engine.name != "ode" or latest <= start or has_triggers:
+    has_records = any(records_in(each.expr for each in program.outputs.values()) for program in runs)
+    if first.engine.name != "ode" or latest <= start or has_triggers or has_records:
         return None
     ranges = {program: ranges_of(program, thetas) for program, thetas in runs.items()}
     whole = sum(len(thetas) * len(program.compartments) for program, thetas in runs.items())

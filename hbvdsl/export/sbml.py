@@ -16,6 +16,7 @@ from hbvdsl.ir import build
 from hbvdsl.ir.axes import DAYS_IN, Axes
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.program import Compartment, Program
+from hbvdsl.ir.records import records_in
 
 # Words that SBML's formula syntax would take for its own, in any case.
 _RESERVED = re.compile("time|pi|exponentiale|avogadro|true|false|inf|infinity|nan|notanumber", re.IGNORECASE)
@@ -135,6 +136,8 @@ class _Export:
             return self.ids[_label(expr.value, expr.axes, cell)]
         if expr.op != "measure":
             raise error("E1103", f"SBML cannot express `{expr.value}`, which only its engine supplies")
+        if found := records_in([expr]):
+            raise error("E1103", f"SBML cannot express `{found[0].value}`, which only its engine supplies")
         kind, total = expr.value.kind, self.formula(build.total(expr.args[0]), {})
         if kind == "end":
             return total

@@ -20,6 +20,7 @@ Make them with `hbvdsl.ir.build`, which folds constants.
 | rename | a | (old, new) | the diagonal, if `a` has both |
 | regroup | a | (old, new) | bins summed into bands, or bands repeated over their bins |
 | shift | a | axis | each bin takes the value of the one before, and the first takes 0 |
+| record | a | kind | something about the past of `a`: see `ir.records` |
 | measure | a | Measure | `a` summed over a window's strata |
 """
 
@@ -60,6 +61,7 @@ _OWN_LEVEL = {
     "mode": Level.TIME,
     "state": Level.STATE,
     "input": Level.STATE,
+    "record": Level.STATE,
     "measure": Level.WINDOW,
 }
 

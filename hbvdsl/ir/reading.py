@@ -8,6 +8,7 @@ from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.program import Leg
+from hbvdsl.ir.records import records_in
 
 
 def is_above_measures(expr: Expr) -> bool:
@@ -48,8 +49,8 @@ def at_an_instant(value: Expr, span: Span) -> Expr:
     def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
         if old.op != "measure":
             return None
-        if old.value.kind != "end":
-            hint = "`count`, `person_time` and `at_start` belong in outputs"
+        if old.value.kind != "end" or records_in(args):
+            hint = "`count`, `person_time`, `at_start` and `peak` belong in outputs"
             raise error("E0209", "a total over time cannot be used here", span, hint)
         return build.total(args[0])
 

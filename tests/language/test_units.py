@@ -399,3 +399,8 @@ def test_a_count_can_be_narrowed_to_where_people_land():
         output o = count(infection[alpha])
     """)
     assert number(program, measures_in(program.outputs["o"].expr)[0].args[0]) == pytest.approx(30)
+
+
+def test_time_may_end_before_zero():
+    clock = analysed("time -30 to -2 days\ncompartments A\ninit A = 1")[0].clock
+    assert (clock.start, clock.end, clock.unit) == (-30, -2, "day")

@@ -56,6 +56,7 @@ class _State(NamedTuple):
     fault: Fault
     # For each event that the state sets off, whether it is on.
     latches: dict[str, Float[Array, ""]]
+    notes: Sequence[Float[Array, ""]]
 
 
 class CountingRun:
@@ -115,6 +116,7 @@ class _Walker:
 
     def _known(self, state: _State, when: Values) -> Values:
         latches = {latch_of(name): value for name, value in state.latches.items()}
+        latches |= zip(self.plan.notes, state.notes, strict=True)
         return {
             **self.known,
             **when,
@@ -151,6 +153,7 @@ class _Walker:
             self.run.ledger.zeros(),
             no_fault(),
             {name: jnp.zeros(()) for name, each in self.run.program.events.items() if each.trigger},
+            [jnp.zeros(())] * len(self.plan.notes),
         )
         exprs = {name: self.plan.tunnels.newcomers(homes[name], stated[name].state) for name in initial}
         return self._set(
@@ -161,7 +164,10 @@ class _Walker:
         return dict(self._gathered(self.plan.stocks, self._known(state, self.calendar.at_start(k))))
 
     def boundary(self, state: _State, k: Index, segment: Index) -> _State:
-        ageing = self.run.program.ageing
+        state, ageing = (
+            either(k > 0, self._noted(state, k), state) if self.plan.notes else state,
+            self.run.program.ageing,
+        )
         if ageing and ageing.exact:
             due = self.calendar.is_birthday(k)
             state = self._aged(state, {c.name: state.people[c.name] * due for c in self._ageing()})
@@ -178,7 +184,14 @@ class _Walker:
 
             due = (segment == i) & (k == self.calendar.cycles.boundary_at(cohort.start))
             state = jax.lax.cond(due, recruit, lambda s: s, state)
-        return state
+            if self.plan.notes:
+                state = state._replace(notes=[jnp.where(due, 0.0, note) for note in state.notes])
+        return self._noted(state, k)
+
+    def _noted(self, state: _State, k: Index) -> _State:
+        return state._replace(
+            notes=evaluate(self.plan.notes.values(), self._known(state, self.calendar.at_start(k)))
+        )
 
     def _watch(self, state: _State, happening: Happening, k: Index) -> _State:
         assert happening.trigger is not None
@@ -281,6 +294,7 @@ class _Walker:
             added(state.totals, self._gathered(step.counts, known)),
             fault,
             state.latches,
+            state.notes,
         )
         return self._checked(state, [move.leg.target.name for move in step.entering if move.leg.target], k)
 

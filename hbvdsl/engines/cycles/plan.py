@@ -16,6 +16,7 @@ from hbvdsl.ir.expr import Expr, node, walk
 from hbvdsl.ir.individuals import TIME_IN_STATE, weighted
 from hbvdsl.ir.program import Cohort, Compartment, Leg, Program, Trigger
 from hbvdsl.ir.reading import counted
+from hbvdsl.ir.records import memories_in, recalled
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,10 @@ class Plan:
         self.compartments = homes = tunnels.compartments
         self.size_checks = {n: self._check(Check("size", n, c.axes, c.span)) for n, c in homes.items()}
 
-        read = {number: tunnels.restated(expr) for number, expr in plain.items()}
+        notes = [memory.noting(memory.is_beaten) for memory in memories_in(plain.values())]
+        # What is noted at each boundary, both before and after its events.
+        self.notes = {state: tunnels.restated(value) for note in notes for state, value in note.items()}
+        read = {number: tunnels.restated(recalled(expr)) for number, expr in plain.items()}
         self.stocks = {number: read[number] for number in ledger.of_kind("end")}
         self.integrands = {number: read[number] for number in ledger.of_kind("integral")}
         self.stages = [self._step(stage.flows, {}, in_event=False) for stage in whole.stages if stage.flows]

@@ -54,7 +54,7 @@ class Tunnels:
         def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
             if old in self._inputs:
                 return self._inputs[old]
-            if old.op == "state":
+            if old.op == "state" and old.value in self.compartments:
                 return self.pooled(self.compartments[old.value].state)
             if is_summed(old):
                 return self.pooled(build.mul(args[0], self.compartments[old.args[1].value].state))
