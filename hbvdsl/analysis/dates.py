@@ -6,6 +6,7 @@ import datetime
 import re
 from collections.abc import Iterable, Iterator
 
+from hbvdsl.data.dates import months_after
 from hbvdsl.diagnostics import Diagnostic, Span, error
 from hbvdsl.ir.axes import DAYS_IN
 from hbvdsl.ir.program import Clock
@@ -17,7 +18,7 @@ _OTHER_FORMS = re.compile(
     rf"(?:{_YEAR}/{_PART}/{_PART}|{_PART}([-/]){_PART}\1{_YEAR}|{_YEAR}-0[1-9])(?![\w.-])"
 )
 # Calendar months start up to this many days from the boundaries of months of equal length.
-_DRIFT_OF_MONTHS = 3.5
+DRIFT_OF_MONTHS = 3.5
 
 
 def date_of(text: str, span: Span | None) -> datetime.date:
@@ -45,8 +46,25 @@ def time_of(text: str, clock: Clock, cycle: float | None, span: Span | None = No
         raise error("E0207", f"`{text}` is a date, but the model's time is not on the calendar", span, hint)
     if cycle and cycle * days > 30:
         boundary = clock.start + cycle * round((time - clock.start) / cycle)
-        return boundary if abs(time - boundary) * days < _DRIFT_OF_MONTHS else time
+        return boundary if abs(time - boundary) * days < DRIFT_OF_MONTHS else time
     return time
+
+
+def date_at(time: float, clock: Clock) -> datetime.date:
+    """The inverse of `time_of`, to the nearest day."""
+    if clock.start_date:
+        return clock.start_date + datetime.timedelta(
+            round((time - clock.start) * DAYS_IN[clock.unit or "year"])
+        )
+    first = datetime.date(int(time), 1, 1)
+    return first + datetime.timedelta(round(time % 1 * (first.replace(first.year + 1) - first).days))
+
+
+def monthly(first: float, months: int, clock: Clock, cycle: float | None) -> Iterator[float]:
+    """The times of the same day in every so many calendar months."""
+    start = datetime.datetime.combine(date_at(first, clock), datetime.time())
+    for count in range(0, 12 * (datetime.MAXYEAR - start.year), months):
+        yield time_of(f"{months_after(start, count):%Y-%m-%d}", clock, cycle)
 
 
 def subtractions(statements: Iterable[Node], time: Node | None) -> Iterator[tuple[Word, Diagnostic | None]]:

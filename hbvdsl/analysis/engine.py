@@ -136,7 +136,7 @@ def check_engine(program: Program) -> Iterator[Diagnostic]:
     name = program.engine.name
     for expr, span, has_person in _uses(program):
         if not has_person and personal_in([expr]):
-            hint = "sum it over people with a weight, as in `people(everyone, weight)`"
+            hint = "make it a weight inside the measure, as in `person_time(ill, weight)` or `people(ill, weight)`"
             yield Diagnostic("E1204", "this differs from person to person, but none is in view", span, hint)
         elif name == "ode" and TIME_IN_STATE in walk([expr]):
             hint = "use `engine markov`, or a chain of compartments"

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import replace
 
 from hbvdsl import limits
-from hbvdsl.analysis import flows, selection
+from hbvdsl.analysis import dates, flows, selection
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.units.places import needed
 from hbvdsl.analysis.values import constant, setting, within
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
+from hbvdsl.ir.axes import DAYS_IN
 from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, names_in, walk
 from hbvdsl.ir.jumps import holds_for_instants, reads_time
@@ -69,6 +71,11 @@ def _trigger(scope: Scope, schedule: Node, context: Context) -> Trigger:
     return Trigger(build.mul(when, build.sub(build.ONE, until)) if schedule.parts[1] else when, until)
 
 
+def _is_a_date(scope: Scope, node: Node) -> bool:
+    named = scope.declarations.values.get(node.name) if node.kind == "name" else None
+    return _is_a_date(scope, named.parts[2]) if named and named.kind == "let" else node.kind == "date"
+
+
 def _times(scope: Scope, schedule: Node, context: Context) -> tuple[Expr, ...]:
     clock = scope.clock
     if schedule.kind == "at":
@@ -87,6 +94,22 @@ def _times(scope: Scope, schedule: Node, context: Context) -> tuple[Expr, ...]:
         raise error("E0208", "the time between events must be more than 0", every.span)
     start = setting(scope, first, context, is_a_time=True) if first else build.const(clock.start + step)
     end = constant(scope, last, context, is_a_time=True) if last else clock.end
+    in_days, written = DAYS_IN[clock.unit or "year"], scope.quantity_of(every, context).unit.written
+    months = step * in_days / DAYS_IN["month"]
+    if (written or clock.unit) in ("month", "year") and math.isclose(months, round(months)):
+        if (
+            first
+            and _is_a_date(scope, first)
+            and start.op == "const"
+            and not scope.cycle
+            and start.value <= end
+        ):
+            rounds = dates.monthly(float(start.value), round(months), clock, None)
+            return tuple(
+                map(build.const, itertools.takewhile(lambda t: t <= min(end, clock.end) + 1e-9, rounds))
+            )
+        # Months of equal length fall a little before or after the dates of the calendar's.
+        end += dates.DRIFT_OF_MONTHS / in_days if last and _is_a_date(scope, last) else 0
     if start.op != "const":
         # However early a parameter puts the first time, the occurrences within the run are all there.
         early = build.operate(

@@ -81,6 +81,7 @@ def _binary(scope: Scope, node: Node, context: Context) -> Quantity:
         result = arithmetic.product(scope, a, b, node.span, divides=symbol == "/")
         pooling.note_product(scope, result.value, a.value, b.value, divides=symbol == "/")
         return result
+    arithmetic.check_reach(scope, node, context)
     b = arithmetic.complement(scope, a, b, node.span)
     # `time - age` is the time of a birth, but `time + age` and `18 years - age` are on the axis.
     is_a_birth = symbol == "-" and a.unit.time == 1 and not a.unit.written and not a.unit.lived

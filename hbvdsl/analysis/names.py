@@ -120,7 +120,9 @@ def _as_declared(scope: Scope, node: Node, context: Context) -> Quantity:
     _, listed, body, _ = node.parts
     context = replace(context, names=scope.resolved.get(("swept", node), {}))
     if not listed:
-        return scope.quantity_of(body, context)
+        found = scope.quantity_of(body, context)
+        arithmetic.check_age(scope, node.name, found, body.span)
+        return found
     value, unit = _filled(scope, body, structure.declared_axes(scope, listed.parts), context)
     period = unit.period and _for_compartment(scope, unit.period, node, context)
     return Quantity(_for_compartment(scope, value, node, context), replace(unit, period=period))

@@ -92,6 +92,9 @@ def _check_unit(scope: Scope, node: Node, unit: Unit) -> None:
     if role != "output" and unit.power < 0 and unit.exact and unit.written:
         hint = "total it over time, with `person_time(who, ...)` or `over_time(...)`"
         scope.warn("W0520", f"the units clash: this is {unit}, but a {role} is a total", span, hint)
+    if role == "cost" and unit.time == 1 and unit.written not in (None, scope.clock.unit) and not unit.exact:
+        message = f"the {unit.written}s in this cost are converted, so its price is taken for one {scope.clock.unit}"
+        scope.warn("W0521", message, span, f"give the price its period, as in `400 per {unit.written}`")
     if role in ("benefit", "burden"):
         item = _items(scope).get("threshold")
         threshold = scope.quantity_of(item.parts[0]).unit if item else None

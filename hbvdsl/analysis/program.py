@@ -11,6 +11,7 @@ from typing import Any
 
 from hbvdsl import limits
 from hbvdsl.analysis import (
+    calendar_checks,
     checks,
     engine,
     events,
@@ -121,7 +122,11 @@ def _with_scenarios(scope: Scope, path: Path) -> Programs:
     for program in programs.values():
         scope.report(*checks.check(program), *engine.check_engine(program), *records.check(program))
     if not scope.failures:
-        scope.report(*within_cycles.check(programs.values()), *totals.check(scope, programs[None]))
+        scope.report(
+            *within_cycles.check(programs.values()),
+            *totals.check(scope, programs[None]),
+            *calendar_checks.check(programs[None]),
+        )
     parameters.check_values(scope, base.parameters)
     scope.report(*_idle(scope, programs.values()))
     reference = base.economics.reference

@@ -224,4 +224,9 @@ def cut_mask_of(scope: Scope, place: Place, context: Context) -> Expr:
     """The same before it is averaged, for multiplying by a value that may cut the same bins."""
     assert place.name is not None
     mask = select(scope, place.selectors, replace(context, compartment=place.name)).cut_mask
+    for pin in (each for each in place.selectors if each.kind == "pin" and not context.initial):
+        axis = structure.axis_named(scope, pin.parts[0])
+        if axis.edges and not axis.parent:
+            number = constant(scope, pin.parts[1], replace(context, unit=axis.unit))
+            thresholds.check_pin(scope, axis, number, pin.span)
     return within(mask, structure.axes_of(scope, place.name), place.span, f"`{place.name}`")

@@ -74,3 +74,14 @@ def check_equality(scope: Scope, axis: Axis, value: Expr, span: Span) -> None:
         return
     message = f"no bin of `{name}` starts at {number:g}, so none is equal to it"
     scope.warn("W0525", message, span, f"give a range, as in `{number:g} <= {name} < {number + 1:g}`")
+
+
+def check_pin(scope: Scope, axis: Axis, number: float, span: Span) -> None:
+    """`A[age = 12]` takes the whole bin that holds 12."""
+    index = axis.bin_at(number)
+    if index is not None and not _is_edge(axis, number) and axis.edges[index + 1] - axis.edges[index] > 1:
+        name, (low, high) = axis.base_name, axis.edges[index : index + 2]
+        message = f"{number:g} stands here for the whole bin of `{name}` from {low:g} to {high:g}"
+        scope.warn(
+            "W0525", message, span, f"write `{name} = {number:g} to {number + 1:g}`, or `{name} = {low:g}`"
+        )

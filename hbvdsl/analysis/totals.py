@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from hbvdsl.analysis.scope import Scope
 from hbvdsl.diagnostics import Diagnostic
-from hbvdsl.ir.expr import walk
+from hbvdsl.ir.expr import names_in, walk
 from hbvdsl.ir.jumps import tie_of
 from hbvdsl.ir.program import Output, Program
 from hbvdsl.ir.reading import measures_in
@@ -19,6 +19,8 @@ def check(scope: Scope, program: Program) -> Iterator[Diagnostic]:
     totals = [output for output in program.outputs.values() if output.role != "output"]
     for output in totals:
         yield from _bare_compartments(scope, program, output)
+        yield from _subtotals(scope, program, output)
+    yield from _after_the_event(program)
     counted = {each.value.event for output in totals for each in measures_in(output.undiscounted)}
     ends, tie = (program.economics.start, program.economics.end), tie_of(program)
     for event in (event for event in program.events.values() if event.name in counted):
@@ -55,3 +57,43 @@ def _bare_compartments(scope: Scope, program: Program, output: Output) -> Iterat
         message = f"`{output.name}` reads `{name}` once, at the end, and does not add it up over time"
         hint = f"write `person_time({name})` for the time spent there, or `people({name})` for the end"
         yield Diagnostic("W0527", message, node.parts[2].span, hint)
+
+
+def _subtotals(scope: Scope, program: Program, output: Output) -> Iterator[Diagnostic]:
+    node = scope.declarations.values.get(output.name)
+    parts = (
+        list(node.parts[2].descendants()) if node and node.kind == "output" and output.role == "cost" else []
+    )
+    costs = {name for name, each in program.outputs.items() if each.role == "cost"}
+    if parts and all(
+        (each.kind == "name" and each.name in costs) or (each.kind == "binary" and each.parts[1].text == "+")
+        for each in parts
+    ):
+        message = f"`{output.name}` adds up other costs, which the total then counts twice"
+        yield Diagnostic("W0530", message, output.span, "remove it: `compare` gives `total_cost`")
+
+
+def _after_the_event(program: Program) -> Iterator[Diagnostic]:
+    """A period counts an event at its start, but `at_start` is read once the event has happened."""
+    starts = {
+        output.expr: {program.clock.start, program.economics.start} for output in program.outputs.values()
+    }
+    for row in (row for row in program.observations if row.window.cohort is None):
+        starts.setdefault(row.window.output, set()).add(row.window.start)
+    tie = tie_of(program)
+    for output in program.outputs.values():
+        read = names_in([each for each in measures_in(output.expr) if each.value.kind == "start"], "state")
+        for event in program.events.values() if read else ():
+            times = [float(time.value) for time in event.times if time.op == "const"]
+            sources = {
+                leg.source.name
+                for leg in event.moves
+                if leg.source and not (leg.target and leg.target.name in read)
+            }
+            if sources & read and any(abs(a - b) <= tie for a in times for b in starts[output.expr]):
+                message = (
+                    f"`at_start` in `{output.name}` leaves out those whom `{event.name}` moves at that moment"
+                )
+                hint = f"for the number just before, write `at_event({event.name}, {min(sources & read)})`"
+                yield Diagnostic("W0531", message, output.span, hint)
+                break

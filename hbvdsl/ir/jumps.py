@@ -53,7 +53,7 @@ def line_of(expr: Expr, steady: Level) -> tuple[Expr, Expr] | None:
             if each.op == "add":
                 lines[each] = (build.add(a, c), build.add(b, d))
             elif c.equals(0):
-                lines[each] = (operate(each.op, a, d), operate(each.op, b, d))
+                lines[each] = (operate(each.op, a, d), b if b.equals(0) else operate(each.op, b, d))
             elif a.equals(0) and each.op == "mul":
                 lines[each] = (build.mul(b, c), build.mul(b, d))
             else:

@@ -404,3 +404,85 @@ def test_a_count_can_be_narrowed_to_where_people_land():
 def test_time_may_end_before_zero():
     clock = analysed("time -30 to -2 days\ncompartments A\ninit A = 1")[0].clock
     assert (clock.start, clock.end, clock.unit) == (-30, -2, "day")
+
+
+YEARS = """
+time 2020 to 2030 years
+axis age = 0 to 20 step 5
+compartments A, B by age
+init A = 1 each
+flow g: B -> A at 1
+"""
+FLOW = "flow f: A -> B at {}"
+
+
+@pytest.mark.parametrize(
+    ("head", "doubtful", "code", "cured"),
+    [
+        (YEARS, FLOW.format("time < 2 years"), "W0523", FLOW.format("(time - 2020) < 2 years")),
+        (YEARS, FLOW.format("0.5 ^ (time / 3)"), "W0523", FLOW.format("0.5 ^ ((time - 2020) / 3)")),
+        (YEARS, "flow f: A[age = 12] -> B at 1", "W0525", "flow f: A[age = 12 to 13] -> B at 1"),
+        (
+            YEARS,
+            "param r = 0.1 per 2 years ~ Gamma(4, 40)\n" + FLOW.format("r"),
+            "W0521",
+            "param r = 0.1 ~ Gamma(4, 40)\n" + FLOW.format("r per 2 years"),
+        ),
+        (
+            YEARS + "param r = 30% per 5 years\n" + FLOW.format("r"),
+            "\nscenario s { r = 20% }",
+            "W0521",
+            "\nscenario s { r = 20% per 5 years }",
+        ),
+        (
+            YEARS + FLOW.format(1),
+            "\ncost c = count(f) * 5 days * 400",
+            "W0521",
+            "\ncost c = count(f) * 5 days * 400 per day",
+        ),
+        (
+            MONTHS,
+            "flow f: well -> dead at 0.1 + 0.2 per year",
+            "W0521",
+            "flow f: well -> dead at (0.1 + 0.2) per year",
+        ),
+        (
+            MONTHS + "flow f: well -> dead at age / 1e5\n",
+            "let age = 60 + time",
+            "W0521",
+            "let age = 60 + time / 1 year",
+        ),
+        (
+            MONTHS + "benefit q = person_time(well) / 1 year - ",
+            "0.1 * 2 weeks * count(other)",
+            "W0520",
+            "0.1 * 2 weeks * count(other) / 1 year",
+        ),
+        (
+            MONTHS + "flow f: well -> dead probability if time < 1 year then 30% per year else ",
+            "0.02",
+            "W0521",
+            "2% per month",
+        ),
+    ],
+)
+def test_a_slip_is_flagged_and_its_hint_settles_it(head, doubtful, code, cured):
+    assert code in analysed(head + doubtful)[1]
+    assert analysed(head + cured)[1] == []
+
+
+@pytest.mark.parametrize(
+    ("clock", "schedule", "count", "last"),
+    [
+        ("2021-01-01 to 2022-01-01", "1 month from 2021-01-01 to 2021-12-01", 12, 334),
+        ("2021-01-01 to 2025-01-01", "1 year from 2021-06-01 to 2023-06-01", 3, 151 + 730),
+        ("2020 to 2030 years", "6 months from 2021-01-01 to 2023-07-01", 6, 2023 + 181 / 365),
+        ("2021-01-01 to 2022-01-01", "1 month from 0 to 2021-12-01", 12, 11 * 365.25 / 12),
+    ],
+)
+def test_an_event_that_repeats_from_a_date_keeps_to_the_calendar(clock, schedule, count, last):
+    program, _ = analysed(
+        f"time {clock}\ncompartments A\nevent e every {schedule} {{ move outside -> A total 1 }}"
+    )
+    times = [float(time.value) for time in program.events["e"].times]
+    assert (len(times), times[-1]) == (count, pytest.approx(last))

@@ -11,8 +11,9 @@ from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.units.conversion import in_axis_unit, in_model_unit, is_near, ratio, typical
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
-from hbvdsl.ir.expr import Expr
-from hbvdsl.ir.jumps import reads_time
+from hbvdsl.ir.expr import Expr, Level
+from hbvdsl.ir.jumps import line_of, reads_time
+from hbvdsl.ir.reading import measures_in
 from hbvdsl.syntax.tree import Node
 
 # Beside `0.1 per year * age`, a smaller plain number is taken for a rate, and a larger for a pure number.
@@ -21,6 +22,7 @@ _LARGEST_RATE = 0.05
 LEAST_RATIO = 0.2
 # Fewer years than this, added to `time`, are a lag or a phase.
 _LEAST_AGE = 5
+_LEAST_ADULT, _OLDEST = 15, 110
 
 
 def with_unit(
@@ -89,6 +91,16 @@ def product(scope: Scope, a: Quantity, b: Quantity, span: Span, *, divides: bool
 def _warn_of_age(scope: Scope, span: Span) -> None:
     message = f"this age is in the model's {scope.clock.unit}s, and so is the plain number that it meets"
     scope.warn("W0521", message, span, "to have it in years, write `(start_age + time) / 1 year`")
+
+
+def check_age(scope: Scope, name: str, value: Quantity, span: Span) -> None:
+    """`let age = 60 + time` adds the model's units to what must be years."""
+    line = line_of(value.value, Level.PARAM) if "age" in name.lower().split("_") else None
+    if line is None or value.unit.written or scope.clock.unit in (None, "year") or not line[0].equals(1):
+        return
+    if _LEAST_ADULT <= typical(scope, line[1]) + scope.clock.start <= _OLDEST:
+        message = f"`{name}` grows by 1 each {scope.clock.unit}, but seems to start from a number of years"
+        scope.warn("W0521", message, span, "write `time / 1 year`, or give the starting age its unit")
 
 
 def as_a_sum(scope: Scope, a: Quantity, b: Quantity, unit: Unit, span: Span) -> Unit:
@@ -185,6 +197,7 @@ def alike(
         terms = _converted(scope, terms, span, prefer_model)
         known = [each.unit for each in terms if not each.unit.is_plain] or [PLAIN]
     _check_clash(scope, known, span)
+    _check_divided(scope, terms, span)
     first = max(known, key=lambda each: (each.exact, not each.own))
     agree = all((each.time, each.own, each.raised) == (first.time, first.own, first.raised) for each in known)
     periods = {each.period for each in known}
@@ -253,6 +266,32 @@ def is_doubtful(scope: Scope, on_axis: Unit, other: Unit, span: Span) -> bool:
     return not is_sure
 
 
+def _check_divided(scope: Scope, terms: list[Quantity], span: Span) -> None:
+    """Person-years are a pure number once divided by `1 year`, and a duration beside them is not."""
+    totals = [each for each in terms if each.value.level == Level.WINDOW and each.unit.written]
+    timed = [each for each in totals if each.unit.time == 1]
+    divided = [
+        unit
+        for value, unit in totals
+        if not unit.power and any(m.value.kind == "integral" for m in measures_in(value))
+    ]
+    if divided and timed and divided[0].written != scope.clock.unit:
+        message = f"the units clash: one term is in {divided[0].written}s, and another in {scope.clock.unit}s"
+        scope.warn("W0520", message, span, f"divide each term by `1 {divided[0].written}`")
+
+
+def check_reach(scope: Scope, node: Node, context: Context) -> None:
+    """In `0.1 + 0.2 per year`, the unit belongs to the second number alone."""
+    left, _, right = node.parts
+    model = context.unit or scope.clock.unit
+    is_a_size = left.kind == "percent" or (left.kind == "number" and float(left.name) not in (0, 1))
+    if is_a_size and right.kind == "per" and right.parts[1].text.removesuffix("s") != model:
+        message = (
+            f"`per {right.parts[1].text}` applies to the second number, and the first is for one {model}"
+        )
+        scope.warn("W0521", message, node.span, "give each its unit, or bracket the sum")
+
+
 def _check_clash(scope: Scope, known: list[Unit], span: Span) -> None:
     stated = [each for each in known if each.exact and not each.inferred]
     for other in stated[1:]:
@@ -286,7 +325,7 @@ def complement(scope: Scope, one: Quantity, other: Quantity, span: Span) -> Quan
         return other
     if unit.written not in (None, model):
         message = f"the units clash: 1 meets a rate, which is converted from {unit.written}s to {model}s"
-        hint = f"work with plain numbers, and end with the period, as in `(-log(1 - p)) per {unit.written}`"
+        hint = f"use a plain number. If the result is a rate, end with `(...) per {unit.written}`"
         scope.warn("W0520", message, span, hint)
     return Quantity(other.value, Unit(period=unit.period))
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hbvdsl.analysis.quantity import Quantity
+from hbvdsl.analysis.quantity import Quantity, Unit
 from hbvdsl.analysis.scope import Scope
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import DAYS_IN
@@ -51,3 +51,10 @@ def typical(scope: Scope, value: Expr) -> float:
 def is_near(number: float, conversion: float) -> bool:
     """People convert by hand with 365, 52 and 30."""
     return conversion != 1 and math.isclose(number, conversion, rel_tol=0.016)
+
+
+def as_written(scope: Scope, unit: Unit) -> float:
+    """What turns a value back into the number that was written before its unit."""
+    if unit.period and unit.period.op == "const" and not unit.period.axes and unit.time == -1:
+        return float(unit.period.value)
+    return ratio(scope.clock.unit, unit.written) ** unit.time

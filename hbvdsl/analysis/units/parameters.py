@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from hbvdsl.analysis.quantity import PLAIN, Quantity, Unit
 from hbvdsl.analysis.scope import Scope
-from hbvdsl.analysis.units.conversion import ratio, typical
+from hbvdsl.analysis.units.conversion import as_written, typical
 from hbvdsl.ir import build
 from hbvdsl.syntax.tree import Node
 
@@ -31,14 +31,13 @@ def check_prior(scope: Scope, declaration: Node, least: float, most: float) -> N
     _, stated, prior, *_ = declaration.parts
     quiet, model = scope.quiet(), scope.clock.unit
     value, unit = quiet.quantity_of(stated)
-    if unit.written in (None, model) or not unit.time:
+    if as_written(scope, unit) == 1:
         return
     if any(not quiet.quantity_of(node).unit.is_plain for node, _ in _telling(prior)):
         return
-    if least <= typical(scope, value) / ratio(unit.written, model) ** unit.time <= most:
-        name, written = declaration.name, f"{'per ' * (unit.time < 0)}{unit.written}{'s' * (unit.time > 0)}"
-        message = f"`{name}` is stated in {unit.written}s, but its prior is in the model's {model}s"
-        hint = f"give the prior units, or leave the value plain and write `{name} {written}` where it is used"
+    if least <= typical(scope, value) * as_written(scope, unit) <= most:
+        message = f"`{declaration.name}` is converted from its stated unit, but its prior is in the model's {model}s"
+        hint = "give the prior units, or leave the value plain and put its unit where it is used"
         scope.warn("W0521", message, prior.span, hint)
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from hbvdsl.analysis.quantity import PURE, Quantity, Unit
 from hbvdsl.analysis.scope import Scope
 from hbvdsl.analysis.units.arithmetic import LEAST_RATIO, is_doubtful, settled
-from hbvdsl.analysis.units.conversion import in_axis_unit, in_model_unit, ratio, typical
+from hbvdsl.analysis.units.conversion import as_written, in_axis_unit, in_model_unit, ratio, typical
 from hbvdsl.diagnostics import Span
 from hbvdsl.ir import build, cuts
 from hbvdsl.ir.build import ONE, ZERO
@@ -108,6 +108,7 @@ def chance(scope: Scope, quantity: Quantity, span: Span) -> tuple[str, Expr]:
     unstated = typical(scope, cuts.averaged(build.mul(value, build.sub(ONE, is_stated))))
     if (
         not is_stated.equals(1)
+        and not _is_always_stated(period)
         and cycle != typical(scope, cuts.averaged(period))
         and not (unstated == 0 or abs(unstated - 1) < 1e-9)
     ):
@@ -119,7 +120,7 @@ def chance(scope: Scope, quantity: Quantity, span: Span) -> tuple[str, Expr]:
         return ("probability", build.mul(value, build.const(cycle))) if cycle else ("rate", value)
     stays = build.sub(ONE, stated)
     if cycle is None:
-        if not is_stated.equals(1):
+        if not (is_stated.equals(1) or _is_always_stated(period)):
             return "probability", value
         _check_split(scope, quantity, span)
         return "rate", build.div(build.neg(build.operate("log", stays)), period)
@@ -131,6 +132,12 @@ def chance(scope: Scope, quantity: Quantity, span: Span) -> tuple[str, Expr]:
     is_sound = build.operate("lt", ZERO, stays)
     within = build.choose(is_sound, build.sub(ONE, build.operate("pow", stays, share)), stated)
     return "probability", build.operate("select", is_stated, within, value)
+
+
+def _is_always_stated(period: Expr) -> bool:
+    if period.op == "select":
+        return all(map(_is_always_stated, period.args[1:]))
+    return period.op == "const" and bool((period.value > 0).all())
 
 
 def _check_split(scope: Scope, quantity: Quantity, span: Span) -> None:
@@ -179,8 +186,10 @@ def check_replacement(scope: Scope, name: str, old: Unit, new: Quantity, span: S
     model = scope.clock.unit
     if not (old.written and old.exact and old.power) or new.value.equals(0):
         return
-    if new.unit.is_plain and old.written != model:
-        message = f"`{name}` is stated in {old.written}s, but this plain number is in the model's {model}s"
+    if new.unit.is_plain and (old.written != model or as_written(scope, old) != 1):
+        message = (
+            f"`{name}` is converted from its stated unit, but this plain number is in the model's {model}s"
+        )
         scope.warn("W0521", message, span, "give it a unit")
     elif new.unit.exact and new.unit.written and new.unit.power != old.power:
         scope.warn("W0520", f"the units clash: `{name}` is {old}, but this is {new.unit}", span)
