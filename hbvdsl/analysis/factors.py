@@ -24,7 +24,8 @@ def _accrues(expr: Expr) -> bool:
 
 
 def _counts_people(expr: Expr) -> bool:
-    return _accrues(expr) or any(each.args[0].level == Level.STATE for each in measures_in(expr))
+    # A branch of a tree is counted at the start, and reads no compartment.
+    return any(each.value.kind != "end" or each.args[0].level == Level.STATE for each in measures_in(expr))
 
 
 def _is_a_clock(expr: Expr) -> bool:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from hbvdsl.analysis import selection, structure
+from hbvdsl.analysis import life_tables, selection, structure, survival
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.selection import Place
 from hbvdsl.analysis.units.places import chance, needed
@@ -105,7 +105,7 @@ def legs_of(scope: Scope, name: Word) -> tuple[Leg, ...]:
     node = scope.declarations.processes[name.text]
 
     def read() -> tuple[Leg, ...]:
-        statements = [part for part in node.parts[1:] if part.kind in ("leg", "move")]
+        statements = [part for part in node.parts[1:] if part.kind in ("leg", "move", "partition")]
         found = [scope.attempt(_legs, scope, statement, context_of(scope, node)) for statement in statements]
         return tuple(leg for legs in found for leg in legs or ())
 
@@ -113,7 +113,18 @@ def legs_of(scope: Scope, name: Word) -> tuple[Leg, ...]:
     return () if name.text in scope.removed else legs
 
 
+def _partition(scope: Scope, node: Node, context: Context) -> Iterator[Leg]:
+    for origin, destination, size in survival.partition(scope, node, context):
+        source, target = compartment(scope, origin), compartment(scope, destination) if destination else None
+        if target:
+            _landing(scope, source, target, Place(destination, (), node.span), context)
+        size = within(size, source.axes, node.span, f"`{origin}`")
+        yield _averaged(scope, Leg(source, target, "probability", size, (), node.span))
+
+
 def _legs(scope: Scope, node: Node, context: Context) -> list[Leg]:
+    if node.kind == "partition":
+        return list(_partition(scope, node, context))
     sources, targets = (selection.places_in(scope, side, allow_outside=True) for side in node.parts[:2])
     if len(targets) == 1:
         _warn_of_loop(scope, node, sources, targets[0])
@@ -172,7 +183,10 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
             hint,
         )
     context = replace(context, compartment=home.name)
-    kind, size = _size(scope, kind, body, context, in_event=node.kind == "move")
+    if kind == "survival":
+        kind, size, is_for_the_cycle = "rate", survival.rate(scope, body, origin, context), True
+    else:
+        kind, size, is_for_the_cycle = _size(scope, kind, body, context, in_event=node.kind == "move")
     pins = _landing(scope, source, target, destination, context) if target else {}
     if source is None:
         for axis, index in pins.items():
@@ -189,10 +203,16 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
         free = tuple(axis for axis in source.axes if axis not in chosen or axis in size.axes)
         size = build.widen(head_count(size, free, bool(each), body, f"`{source.name}`"), source.axes)
     size = within(size, source.axes, body.span, f"`{source.name}`")
-    return _averaged(scope, Leg(source, target, kind, build.mul(mask, size), tuple(pins.items()), body.span))
+    # A curve or a life table may be undefined for those who are left out.
+    size = build.operate("select", mask, size, build.ZERO) if is_for_the_cycle else size
+    return _averaged(
+        scope,
+        Leg(source, target, kind, build.mul(mask, size), tuple(pins.items()), body.span, is_for_the_cycle),
+    )
 
 
-def _size(scope: Scope, kind: str, body: Node, context: Context, *, in_event: bool) -> tuple[str, Expr]:
+def _size(scope: Scope, kind: str, body: Node, context: Context, *, in_event: bool) -> tuple[str, Expr, bool]:
+    """Also says whether it allows for what changes during a cycle."""
     quantity = scope.quantity_of(body, context)
     if kind == "probability":
         kind, size = chance(scope, quantity, body.span)
@@ -200,7 +220,13 @@ def _size(scope: Scope, kind: str, body: Node, context: Context, *, in_event: bo
         size = needed(scope, quantity, 0, body.span, "an event takes no time")
     else:
         size = needed(scope, quantity, -1, body.span, "a flow needs a rate")
-    return kind, at_an_instant(size, body.span)
+    size = at_an_instant(size, body.span)
+    mean = (
+        None
+        if in_event
+        else life_tables.over_the_cycle(scope, kind, size, quantity.unit.time == -1, body.span)
+    )
+    return kind, mean or size, mean is not None
 
 
 def _averaged(scope: Scope, leg: Leg) -> Leg:

@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
-from hbvdsl.analysis import individuals, measures, records, structure
+from hbvdsl.analysis import discounting, individuals, measures, records, structure, survival
 from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.quantity import Quantity
 from hbvdsl.analysis.scope import Context, Scope
@@ -19,6 +19,7 @@ from hbvdsl.ir.axes import Axes, Axis
 from hbvdsl.ir.build import ONE, add, const, div, mul, neg, operate, sub
 from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import UNARY, Expr
+from hbvdsl.ir.survival import FAMILIES
 from hbvdsl.syntax.tree import Node
 
 # Each with its number of arguments. None stands for two or more.
@@ -34,7 +35,8 @@ _ARITHMETIC: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     "min": (None, lambda *xs: functools.reduce(functools.partial(operate, "min"), xs)),
     "max": (None, lambda *xs: functools.reduce(functools.partial(operate, "max"), xs)),
 }
-BUILT_IN = (*_ARITHMETIC, "sum", *measures.FUNCTIONS, *records.FUNCTIONS)
+_OTHERS = {**measures.FUNCTIONS, "survival": survival.value, "stream": discounting.stream}
+BUILT_IN = (*_ARITHMETIC, "sum", *_OTHERS, *records.FUNCTIONS)
 
 
 def call(scope: Scope, node: Node, context: Context) -> Quantity:
@@ -48,15 +50,17 @@ def call(scope: Scope, node: Node, context: Context) -> Quantity:
     if name.text == "sum":
         check_count(node, 1, 1)
         return _sum(scope, args[0], context)
-    if name.text in measures.FUNCTIONS:
-        return measures.FUNCTIONS[name.text](scope, node, context)
+    if name.text in _OTHERS:
+        return _OTHERS[name.text](scope, node, context)
+    if name.text in FAMILIES and (context.in_a_curve or name.text not in individuals.FUNCTIONS):
+        return survival.family(scope, node, context)
     if name.text in records.FUNCTIONS:
         return records.call(scope, node, context)
     if name.text in individuals.FUNCTIONS:
         return individuals.call(scope, node, context)
     if name.text in scope.declarations.values:
         raise error("E0203", f"`{name.text}` is not a function", name.span, "to multiply, write `*`")
-    raise scope.unknown(name, ["function"], (*BUILT_IN, *individuals.FUNCTIONS))
+    raise scope.unknown(name, ["function"], (*BUILT_IN, *individuals.FUNCTIONS, *FAMILIES))
 
 
 def _applied(
@@ -90,7 +94,7 @@ def _call_own(scope: Scope, node: Node, context: Context) -> Quantity:
         )
     bound = {**scope.resolved.get(("swept", function), {}), **dict(zip(names, values, strict=True))}
     inner = replace(context, names=bound)
-    where = (context.compartment, context.initial, context.unit, scope.compartment_reads)
+    where = (context.compartment, context.initial, context.unit, context.in_a_curve, scope.compartment_reads)
     key = ("call", node.name, tuple(values), where)
     scope.resolved["calls", node.name] = [key]
     return scope.once(key, node.parts[0], lambda: scope.quantity_of(function.parts[2], inner))

@@ -20,6 +20,7 @@ from hbvdsl.ir.expr import Expr, node
 from hbvdsl.ir.individuals import Attribute, Average, Current, Draw, Stage, personal_in
 from hbvdsl.ir.priors import PRIORS
 from hbvdsl.ir.reading import at_an_instant
+from hbvdsl.ir.survival import FAMILIES
 from hbvdsl.syntax.tree import Node, Word
 
 DISTRIBUTIONS = {**PRIORS, "Bernoulli": ("p",), "Weibull": ("shape", "scale")}
@@ -53,6 +54,7 @@ def call(scope: Scope, call_node: Node, context: Context) -> Quantity:
         return _average(scope, call_node, context)
     if _IN_A_RULE not in context.names:
         hint = "draw it in an `attribute`, or give a `param` a prior with `~`"
+        hint += f". For a curve, write `survival({call_node.name}(...))`" * (call_node.name in FAMILIES)
         raise error("E1203", "a random draw belongs directly in an attribute's rule", call_node.span, hint)
     names, convert = parameters.form_of(call_node, DISTRIBUTIONS[call_node.name])
     check_count(call_node, len(names), len(names))

@@ -6,7 +6,7 @@ import copy
 import hashlib
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hbvdsl import limits
@@ -21,7 +21,7 @@ from hbvdsl.syntax.tree import Node
 # Names clash only within a namespace, so a flow may share its name with the table that gives its rate.
 _NAMESPACES = {
     **dict.fromkeys(("categories", "bins", "bands", "compartment", "copy", "group"), "values"),
-    **dict.fromkeys(("param", "let", "function", "table", "output", "attribute"), "values"),
+    **dict.fromkeys(("param", "let", "function", "table", "output", "attribute", "tree"), "values"),
     "flow": "processes",
     "event": "processes",
     "cohort": "cohorts",
@@ -83,11 +83,27 @@ class Declarations:
 
 
 def _one_name_each(statements: Iterable[Node]) -> Iterable[Node]:
-    """Gives each compartment a node of its own: (name, axes or None, original or None, copy or None)."""
+    """Gives each compartment a node of its own: (name, axes or None, original or None, copy or None).
+
+    Each parameter of a joint prior gets one too, whose prior is (family, arguments, the names of all).
+    """
     for node in statements:
         if node.kind == "compartments":
             for word in node.parts[0].parts:
                 yield Node("compartment", (word, node.parts[1], None, None), word.span)
+            continue
+        if node.kind == "joint_param":
+            names, family, arguments, description = node.parts
+            length = arguments.span.column + arguments.span.length - family.span.column
+            span = (
+                replace(family.span, length=length)
+                if arguments.span.line == family.span.line
+                else family.span
+            )
+            prior = Node("joint", (family, arguments, names), span)
+            yield from (
+                Node("param", (word, None, prior, None, description), node.span) for word in names.parts
+            )
             continue
         yield node
         if node.kind == "copy":

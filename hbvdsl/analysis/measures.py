@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from hbvdsl.analysis import flows, outputs, pooling, selection, structure
+from hbvdsl.analysis import discounting, flows, outputs, pooling, selection, structure, trees
 from hbvdsl.analysis.arguments import check_count
 from hbvdsl.analysis.quantity import PLAIN, PURE, Quantity, Unit
 from hbvdsl.analysis.scope import TOP, Context, Scope
@@ -83,6 +83,9 @@ def _summed(scope: Scope, kind: Any, terms: list[tuple[Expr, Expr]]) -> Expr:
 
 def _count(scope: Scope, node: Node, context: Context) -> Quantity:
     check_count(node, 1, 2)
+    names = [each.name for each in node.parts[1].parts[0].descendants() if each.kind == "name"]
+    if names and trees.is_a_branch(scope, names[0]):
+        return _on_branches(scope, node, context)
     found = _legs_in(scope, node.parts[1].parts[0], context)
     homes = [home for _, _, leg, _ in found if (home := leg.source or leg.target)]
     weights, unit = _weights(scope, node, homes, context)
@@ -92,6 +95,26 @@ def _count(scope: Scope, node: Node, context: Context) -> Quantity:
         event = name if scope.declarations.processes[name].kind == "event" else ""
         groups.setdefault((event, home.axes), []).append((name, index, leg, weight))
     return Quantity(build.add(*(_moved(scope, event, legs) for (event, _), legs in groups.items())), unit)
+
+
+def _on_branches(scope: Scope, node: Node, context: Context) -> Quantity:
+    listed, *weighed = node.parts[1].parts
+    weight = scope.quantity_of(weighed[0], context) if weighed else Quantity(build.ONE)
+    value, unit = places.weight(scope, weight, accrues=False)
+
+    def counts(part: Node, mask: Expr) -> Expr:
+        if part.kind == "binary" and part.parts[1].text == "+":
+            return build.add(counts(part.parts[0], mask), counts(part.parts[2], mask))
+        if part.kind == "index":
+            chosen = selection.select(scope, part.parts[1].parts, context).cut_mask
+            return counts(part.parts[0], build.mul(mask, chosen))
+        if part.kind != "name" or not trees.is_a_branch(scope, part.name):
+            raise error("E0203", "expected a branch of a tree", part.span, "count flows and events apart")
+        people = trees.people_on(scope, part.name)
+        each = within(at_an_instant(build.mul(mask, value), node.span), people.axes, node.span, "the tree")
+        return build.measure(averaged(build.mul(each, people)), Measure("start"))
+
+    return Quantity(counts(listed, build.ONE), replace(unit, people=None, period=None))
 
 
 def _moved(scope: Scope, event: str, terms: list[tuple[str, int, Leg, Expr]]) -> Expr:
@@ -204,8 +227,13 @@ def _at_event(scope: Scope, node: Node, context: Context) -> Quantity:
 def _discounted(scope: Scope, node: Node, context: Context) -> Quantity:
     check_count(node, 2, 2)
     arg, rate = node.parts[1].parts
-    factor = outputs.discount_factor(scope, outputs.discount_rate(scope, rate, context), rate.span)
+    discount, base = (
+        ((0.0, discounting.yearly_rate(scope, rate, context)),),
+        outputs.read_economics(scope).base,
+    )
+    factor = discounting.factor(scope, discount, base, rate.span)
     value, unit = outputs.as_an_output(scope, arg, context)
+    value = discounting.with_streams(scope, value, discount, base, rate.span)
     return Quantity(discounted(value, factor), unit)
 
 

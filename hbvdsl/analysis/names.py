@@ -6,7 +6,7 @@ import math
 import re
 from dataclasses import replace
 
-from hbvdsl.analysis import conditions, individuals, outputs, structure, tables
+from hbvdsl.analysis import conditions, individuals, joint_priors, outputs, structure, tables
 from hbvdsl.analysis.quantity import PEOPLE, PLAIN, PURE, TIME, Quantity, Unit
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.units import arithmetic, parameters, places
@@ -106,6 +106,9 @@ def _define(scope: Scope, node: Node, context: Context) -> Quantity:
 def _as_declared(scope: Scope, node: Node, context: Context) -> Quantity:
     if node.kind == "param":
         _, stated, prior, *_ = node.parts
+        if member := joint_priors.member(scope, node):
+            scope.stated[build.param(node.name)] = member.value
+            return Quantity(member.follows or build.param(node.name))
         value = setting(scope, stated) if stated and not prior else build.ZERO
         # A value worked out from other parameters must follow them, so it cannot be one itself.
         if value.level == Level.PARAM:

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import functools
 
-from hbvdsl.analysis import factors
+from hbvdsl.analysis import discounting, factors
 from hbvdsl.analysis.quantity import Quantity, Unit
 from hbvdsl.analysis.scope import TOP, Context, Scope
 from hbvdsl.analysis.units import arithmetic, places
 from hbvdsl.analysis.values import constant, setting
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
-from hbvdsl.ir.axes import DAYS_IN
 from hbvdsl.ir.expr import Expr, Level, Measure, walk
-from hbvdsl.ir.program import Economics, Output
+from hbvdsl.ir.program import Discount, Economics, Output
 from hbvdsl.ir.reading import discounted, is_above_measures
 from hbvdsl.syntax.tree import Node, Word
 
@@ -76,15 +75,19 @@ def read_output(scope: Scope, node: Node) -> Output:
     if role.text == "output":
         _check_discounting(scope, node)
     value = plain
-    if rate := _rate_for(scope, node):
-        factor = discount_factor(scope, rate, name.span)
-        value = _present_value(plain, factor, read_economics(scope).start, node.parts[2].span)
+    if discount := _discount_for(scope, node):
+        economics = read_economics(scope)
+        factor = discounting.factor(scope, discount, economics.base, name.span)
+        value = discounting.with_streams(scope, plain, discount, economics.base, name.span)
+        value = _present_value(value, factor, economics.start, node.parts[2].span)
+    plain = discounting.with_streams(scope, plain, (), 0, name.span)
+    value = value if discount else plain
     return Output(name.text, value, plain, role.text, description.text if description else "", name.span)
 
 
-def _rate_for(scope: Scope, output: Node) -> Expr | None:
-    rate = _discount_rates(scope).get({"output": "", "cost": "costs"}.get(output.parts[0].text, "health"))
-    return rate if rate and not rate.equals(0) else None
+def _discount_for(scope: Scope, output: Node) -> Discount:
+    discount = _discounts(scope).get({"output": "", "cost": "costs"}.get(output.parts[0].text, "health"), ())
+    return () if all(rate.equals(0) for _, rate in discount) else discount
 
 
 def _check_unit(scope: Scope, node: Node, unit: Unit) -> None:
@@ -121,7 +124,7 @@ def _check_discounting(scope: Scope, output: Node) -> None:
         seen.add(named)
         if named.kind in ("let", "function"):
             stack.append(named.parts[2])
-        elif named.kind == "output" and _rate_for(scope, named):
+        elif named.kind == "output" and _discount_for(scope, named):
             message = f"`{output.name}` uses `{named.name}` without its discounting"
             hint = f"write `discounted({named.name}, rate)`, with a rate of 0 if none is meant"
             scope.warn("W0526", message, output.parts[2].span, hint)
@@ -175,7 +178,7 @@ def _items(scope: Scope) -> dict[str, Node]:
     return items
 
 
-def _discount_rates(scope: Scope) -> dict[str, Expr]:
+def _discounts(scope: Scope) -> dict[str, Discount]:
     item = _items(scope).get("discount")
     rates = {}
     for option in item.parts if item else ():
@@ -188,29 +191,8 @@ def _discount_rates(scope: Scope) -> dict[str, Expr]:
             )
         if option.name in rates:
             raise error("E0201", f"the rate for `{option.name}` is given twice", option.span)
-        rates[option.name] = rate = discount_rate(scope, option.parts[1])
-        if rate.op == "const" and not -1 < rate.value < 1:
-            raise error("E0208", "a yearly discount rate must be under 100%", option.span, "write 3% or 0.03")
+        rates[option.name] = discounting.read_discount(scope, option)
     return rates
-
-
-def discount_rate(scope: Scope, node: Node, context: Context = TOP) -> Expr:
-    setting(scope, node, context)
-    return places.yearly(scope, scope.quantity_of(node, context))
-
-
-def discount_factor(scope: Scope, yearly_rate: Expr, span: Span) -> Expr:
-    if scope.clock.unit is None:
-        raise error(
-            "E0207", "discounting needs a unit of time", span, "end the `time` line with one, such as `years`"
-        )
-    years = build.mul(
-        build.sub(build.TIME, build.const(read_economics(scope).base)),
-        build.const(DAYS_IN[scope.clock.unit] / DAYS_IN["year"]),
-    )
-    return build.operate(
-        "exp", build.mul(years, build.neg(build.operate("log", build.add(build.ONE, yearly_rate))))
-    )
 
 
 def read_economics(scope: Scope) -> Economics:
@@ -225,13 +207,16 @@ def read_economics(scope: Scope) -> Economics:
                     f"the horizon must lie within {clock.start:g} to {clock.end:g}",
                     items["horizon"].span,
                 )
-        _discount_rates(scope)
+        discounts = _discounts(scope)
         return Economics(
             start,
             end,
             constant(scope, items["base"].parts[0], is_a_time=True) if "base" in items else start,
             setting(scope, items["threshold"].parts[0]) if "threshold" in items else None,
             items["reference"].name if "reference" in items else None,
+            discounts.get("costs", ()),
+            discounts.get("health", ()),
+            *(items[kind].name if kind in items else "" for kind in ("currency", "perspective")),
         )
 
     block = scope.declarations.single.get("economics")

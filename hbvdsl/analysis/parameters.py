@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 
+from hbvdsl.analysis import joint_priors
 from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.scope import Scope
 from hbvdsl.analysis.units.parameters import check_prior, unit_of
@@ -14,7 +15,7 @@ from hbvdsl.ir import build
 from hbvdsl.ir.build import ONE, div, mul, sub
 from hbvdsl.ir.expr import Expr, names_in
 from hbvdsl.ir.operations import interpret
-from hbvdsl.ir.priors import PRIORS, Distribution, prior_quantile
+from hbvdsl.ir.priors import JOINT_PRIORS, PRIORS, Distribution, prior_quantile
 from hbvdsl.ir.program import Parameter
 from hbvdsl.syntax.tree import Node, Word
 
@@ -62,6 +63,14 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
 
     def read(node: Node) -> Parameter:
         name, stated, prior_node, range_node, description = node.parts
+        if member := joint_priors.member(scope, node):
+            known_for(list(member.prior.expressions) if member.prior else [], node)
+            text, written = description.text if description else "", _as_written(prior_node)
+            written = written if written.endswith(")") else prior_node.parts[0].text
+            done[name.text] = Parameter(
+                name.text, member.value, member.prior, None, text, name.span, written, member.joint
+            )
+            return done[name.text]
         if not stated and not prior_node:
             raise error(
                 "E0210",
@@ -69,13 +78,17 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
                 name.span,
                 "add `= value` or `~ Prior(...)`",
             )
-        prior = read_distribution(scope, prior_node) if prior_node else None
-        value = math.nan
+        point = _only_value(scope, prior_node) if prior_node else None
+        prior = read_distribution(scope, prior_node) if prior_node and point is None else None
+        value = math.nan if point is None else point
         if stated:
             expr = setting(scope, stated)
             value = float(interpret(expr, known_for([expr], stated)))
             if not math.isfinite(value):
                 raise error("E0208", f"this comes to {value}", stated.span)
+            if point is not None and not math.isclose(value, point, rel_tol=1e-6):
+                message = f"the prior allows only {point:g}, but the value is {value:g}"
+                raise error("E0210", message, prior_node.span, "remove one of them")
         if prior:
             known = known_for(list(prior.expressions), prior_node)
             _check_arguments(prior, known, prior_node)
@@ -116,9 +129,13 @@ def read_parameters(scope: Scope) -> dict[str, Parameter]:
         overrides, scope.overrides = scope.overrides, {}
         is_own = node.parts[2] or not node.parts[1] or setting(scope, node.parts[1]).op == "const"
         scope.overrides = overrides
-        if is_own:
+        member = joint_priors.member(scope, node)
+        if is_own and not (member and member.follows):
             resolve(node.name_word)
-        if not was_used:
+        # A joint prior needs all its members, though the model may not.
+        if member:
+            scope.used.add(node.name)
+        elif not was_used:
             scope.used.discard(node.name)
 
     for node in scope.declarations.of_kind("param"):
@@ -158,8 +175,40 @@ def form_of(call: Node, usual: tuple[str, ...]) -> tuple[tuple[str, ...], Callab
     return names, convert
 
 
+def _only_value(scope: Scope, node: Node) -> float | None:
+    """The one value that a prior with no spread allows."""
+    if node.name not in PRIORS:
+        return None
+    names, _ = form_of(node, PRIORS[node.name])
+    given = in_position(node, names)
+    check_count(node, len(names), len(names))
+    args = [setting(scope, arg) for arg in given.values()]
+    first, last, point = args[0], args[-1], None
+    if names[-1] in ("sd", "sdlog", "sigma") and last.equals(0):
+        is_logged = node.name == "LogNormal" and names[0] != "median"
+        point = build.operate("exp", first) if is_logged else first
+    elif (names == ("low", "high") and first is last) or (
+        names[0] == "mean" and first.equals(0) and len(args) == 1
+    ):
+        point = first
+    elif names in (("a", "b"), ("alpha", "beta")) and first.equals(0) != last.equals(0):
+        point = build.const(last.equals(0))
+    if point is None or point.op != "const" or not math.isfinite(point.value):
+        return None
+    if truncation := node.parts[2]:
+        bounds = [constant(scope, part) for part in truncation.parts]
+        if (truncation.kind != "below" and point.value < bounds[0]) or (
+            truncation.kind != "above" and point.value > bounds[-1]
+        ):
+            raise error("E0210", "the truncation leaves nothing of the prior", node.span)
+    return float(point.value)
+
+
 def read_distribution(scope: Scope, node: Node) -> Distribution:
     family, _, truncation = node.parts
+    if family.text in JOINT_PRIORS:
+        hint = f"name them all, as in `param a, b, c ~ {family.text}(...)`"
+        raise error("E0210", f"`{family.text}` is a prior for several parameters", family.span, hint)
     if family.text not in PRIORS:
         raise error("E0210", f"unknown prior `{family.text}`", family.span, suggest(family.text, PRIORS))
     names, convert = form_of(node, PRIORS[family.text])

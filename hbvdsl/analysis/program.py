@@ -16,6 +16,7 @@ from hbvdsl.analysis import (
     engine,
     events,
     expressions,
+    faults,
     flows,
     individuals,
     observations,
@@ -25,6 +26,7 @@ from hbvdsl.analysis import (
     scenarios,
     structure,
     totals,
+    trees,
     within_cycles,
 )
 from hbvdsl.analysis.loading import load_declarations
@@ -97,6 +99,7 @@ def _with_scenarios(scope: Scope, path: Path) -> Programs:
     base = _build(scope, path)
     built: Programs = {None: base} if base else {}
     table: dict[str, Scenario] = {}
+    scopes: dict[str | None, Scope] = {}
 
     def add(variant: scenarios.Variant) -> None:
         if variant.name in table:
@@ -106,6 +109,7 @@ def _with_scenarios(scope: Scope, path: Path) -> Programs:
         scope.report(*inner.diagnostics)
         if program:
             built[variant.name] = program
+            scopes[variant.name] = scope if program is base else inner
 
     variants: list[scenarios.Variant] = []
     for node in scope.declarations.scenarios.values():
@@ -119,8 +123,11 @@ def _with_scenarios(scope: Scope, path: Path) -> Programs:
     if base is None or scope.failures:
         return {}
     programs = {name: replace(program, scenario=name, scenarios=table) for name, program in built.items()}
-    for program in programs.values():
-        scope.report(*checks.check(program), *engine.check_engine(program), *records.check(program))
+    for name, program in programs.items():
+        found = list(faults.find(scopes.get(name, scope), program))
+        is_sound = not any(each.is_error for each in found)
+        scope.report(*found, *(checks.check(program) if is_sound else ()), *engine.check_engine(program))
+        scope.report(*records.check(program))
     if not scope.failures:
         scope.report(
             *within_cycles.check(programs.values()),
@@ -156,9 +163,8 @@ def _build(scope: Scope, path: Path) -> Program | None:
         scope.report(Diagnostic("E0103", message, declared.of_kind("compartment")[0].span))
         return None
     found = parameters.read_parameters(scope)
-    scope.resolved["initial"] = flows.initial_values(
-        scope, [(n, node) for n, node in declared.unnamed if node.kind == "init"]
-    )
+    initial = flows.initial_values(scope, [(n, node) for n, node in declared.unnamed if node.kind == "init"])
+    scope.resolved["initial"] = scope.attempt(trees.added_to, scope, initial) or initial
     compartments = each(declared.of_kind("compartment"), lambda n: flows.compartment(scope, n.name))
     moves = each(
         declared.of_kind("flow"), lambda n: Flow(n.name, flows.legs_of(scope, n.name_word), n.name_word.span)

@@ -184,7 +184,7 @@ def _reads_units(scope: Scope) -> bool:
     """Whether a parameter's unit, and not just its number, can change what the spec means."""
     legs = [leg for flow in scope.declarations.of_kind("flow") for leg in flow.parts[1:]]
     has_own_unit = bool(scope.declarations.of_kind("bins")) and scope.axis_units != [scope.clock.unit]
-    return has_own_unit or any(leg.parts[2].text == "probability" for leg in legs)
+    return has_own_unit or any(leg.parts[2].text not in ("at", "total") for leg in legs)
 
 
 def _in_order(reads: Mapping[str, set[str]], changes: Mapping[str, Node]) -> list[str]:

@@ -43,6 +43,8 @@ class Context:
     # The unit of an axis that the expression gives a place on.
     unit: str | None = None
     initial: bool = False
+    # Here `Weibull(...)` and its kin are survival curves.
+    in_a_curve: bool = False
 
 
 TOP = Context()

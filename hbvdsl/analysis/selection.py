@@ -81,6 +81,9 @@ def _pin(scope: Scope, node: Node, context: Context) -> tuple[Axis, int] | None:
         if value.kind == "name" and (not axis.edges or axis.parent):
             return axis, conditions.label_index(axis, value.parts[0])
         lower_edges(axis, value.span)
+        if axis.name == "age" and placed(scope, value, replace(context, unit=axis.unit)).level > Level.CONST:
+            hint = "to read a table at an age that varies, replace the axis with `let age = ...`, and drop the brackets"
+            raise error("E0208", "this must be one fixed number", value.span, hint)
         number = constant(scope, value, replace(context, unit=axis.unit))
         if (index := axis.bin_at(number)) is None:
             raise error(
@@ -169,7 +172,9 @@ def _by_position(
         and base.name not in context.names
     ):
         words = [word for word in declared.parts[1].parts if word.text not in ("time", "compartment")]
-        axes = structure.declared_axes(scope, words)
+        axes = structure.declared_axes(
+            scope, [w for w in words if scope.kind_of(w.text) in structure.AXIS_KINDS]
+        )
     elif second := [axis for axis in value.axes if axis.name.endswith("'")]:
         # A value worked out from a matrix keeps its rows and columns.
         axes = (structure.axis_named(scope, Word(second[0].base_name, base.span)), second[0])

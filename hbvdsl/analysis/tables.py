@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import itertools
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
-from hbvdsl.analysis import percentages, sources, structure
+from hbvdsl.analysis import life_tables, percentages, sources, structure
 from hbvdsl.analysis.scope import TOP, Scope
 from hbvdsl.data.contacts import Contacts, Population
 from hbvdsl.data.tables import locate, read_table
@@ -102,7 +104,12 @@ def _population(scope: Scope, name: Word, ages: Axis, axes: Axes) -> Population:
 def _read(scope: Scope, node: Node) -> Expr:
     _, listed, file, *option_nodes = node.parts
     words = listed.parts if listed else ()
-    axes = structure.declared_axes(scope, [word for word in words if word.text != "time"])
+    for word in (word for word in words if word.text == "age" and scope.kind_of("age") is None):
+        hint = "declare an axis of ages, or the current age, as in `let age = 60 years + time`"
+        raise error("E0204", "unknown name `age`", word.span, hint)
+    age = next((word for word in words if life_tables.is_an_age(scope, word)), None)
+    axes = structure.declared_axes(scope, [word for word in words if word.text != "time" and word is not age])
+    axes += (life_tables.MONTHS_OF_AGE,) if age else ()
     options = {option.kind.partition("_")[2]: option for option in option_nodes}
     linear = [option.parts[0] for option in option_nodes if option.kind == "table_linear"]
     for word in linear:
@@ -111,6 +118,10 @@ def _read(scope: Scope, node: Node) -> Expr:
     elsewhere = None
     if "elsewhere" in options:
         elsewhere = sources.signed_number(options["elsewhere"].parts[0])
+    if age and options.keys() & {"counts", "contacts"}:
+        raise error("E0233", "people and contacts by age need an axis of ages", age.span)
+    if age and elsewhere is None and "extended" not in options:
+        elsewhere = life_tables.UNLISTED
     columns = [option for option in option_nodes if option.kind == "source_column"]
     if len({option.name for option in columns}) > 1:
         hint = "give each a table of its own, or read them as labels, as in `column PopMale as male`"
@@ -153,17 +164,33 @@ def _read(scope: Scope, node: Node) -> Expr:
                 n for n, gone in zip(axis.labels, empty, strict=True) if gone
             ]
             values = np.nan_to_num(values)
-    if grid.times is None:
-        return build.const(values, axes)
-    before = values[:1]
+    before = None
     if elsewhere is not None and "extended" not in options:
         scale = structure.length_of(options["per"].parts[0], scope.clock.unit) if "per" in options else 1
-        before = np.full_like(before, elsewhere / scale)
-    level = build.lookup(build.TIME, grid.times, np.concatenate([before, values]), axes)
-    if all(word.text != "time" for word in linear):
+        before = np.nan if elsewhere == life_tables.UNLISTED else elsewhere / scale
+    is_linear = {word.text for word in linear}.__contains__
+    in_time = functools.partial(_in_time, grid.times, before, is_linear("time"))
+    if age:
+        return life_tables.read(scope, age, values, axes, in_time, linear=is_linear("age"))
+    return in_time(values, axes)
+
+
+def _in_time(
+    times: Float[np.ndarray, " time"] | None,
+    earlier: float | None,
+    linear: bool,
+    values: Float[np.ndarray, "..."],
+    axes: Axes,
+) -> Expr:
+    """`earlier` is the value before the first time, if that is not the first value."""
+    if times is None:
+        return build.const(values, axes)
+    before = values[:1] if earlier is None else np.full_like(values[:1], earlier)
+    level = build.lookup(build.TIME, times, np.concatenate([before, values]), axes)
+    if not linear:
         return level
     flat = np.zeros_like(before)
-    slopes = (np.diff(values, axis=0).T / np.diff(grid.times)).T
-    slope = build.lookup(build.TIME, grid.times, np.concatenate([flat, slopes, flat]), axes)
-    knot = build.lookup(build.TIME, grid.times, [grid.times[0], *grid.times])
+    slopes = (np.diff(values, axis=0).T / np.diff(times)).T
+    slope = build.lookup(build.TIME, times, np.concatenate([flat, slopes, flat]), axes)
+    knot = build.lookup(build.TIME, times, [times[0], *times])
     return build.add(level, build.mul(slope, build.sub(build.TIME, knot)))

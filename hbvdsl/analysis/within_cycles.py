@@ -27,14 +27,19 @@ _MOST_CELLS, _MOST_CYCLES = 400_000, 2_000
 _FAR_OUT, _WORTH_TELLING, _FAR_OUT_OVERALL = 0.25, 0.02, 0.07
 
 
+def stated_values(program: Program) -> dict[Expr, float]:
+    """The parameters as the spec and the program's scenario have them."""
+    known = {build.param(name): parameter.value for name, parameter in program.parameters.items()}
+    settings = program.scenarios[program.scenario].settings if program.scenario else {}
+    return known | {build.param(name): float(interpret(value, known)) for name, value in settings.items()}
+
+
 def check(programs: Iterable[Program]) -> Iterator[Diagnostic]:
     seen = set()
     for program in programs:
         if not (cycles := cycles_of(program)) or cycles.count < 1:
             continue
-        known = {build.param(name): parameter.value for name, parameter in program.parameters.items()}
-        settings = program.scenarios[program.scenario].settings if program.scenario else {}
-        known |= {build.param(name): float(interpret(value, known)) for name, value in settings.items()}
+        known = stated_values(program)
 
         def is_new(expr: Expr, known: Mapping[Expr, float] = known) -> bool:
             key = (expr, tuple(known[each] for each in walk([expr]) if each.op == "param"))
@@ -43,8 +48,8 @@ def check(programs: Iterable[Program]) -> Iterator[Diagnostic]:
             return not was_seen and _reads_time(expr)
 
         for name, leg in ((flow.name, leg) for flow in program.flows.values() for leg in flow.legs):
-            if leg.kind != "probability" and is_new(leg.size):
-                yield from _check_rate(name, leg, _Sampler(program, cycles, known))
+            if leg.kind != "probability" and not leg.is_for_the_cycle and is_new(leg.size):
+                yield from _check_rate(name, leg, Sampler(program, cycles, known))
         yield from _check_own_weights(program)
         for output in program.outputs.values() if correction_of(program) != "weights" else ():
             measures = [m for m in measures_in(output.undiscounted) if m.value.kind in ("integral", "flux")]
@@ -54,7 +59,7 @@ def check(programs: Iterable[Program]) -> Iterator[Diagnostic]:
                     if (
                         jumps
                         and is_new(weight)
-                        and _is_misread(measure, weight, _Sampler(program, cycles, known))
+                        and _is_misread(measure, weight, Sampler(program, cycles, known))
                     ):
                         message = (
                             f"a weight in `{output.name}` changes inside a cycle, or just after one starts"
@@ -67,7 +72,7 @@ def _reads_time(expr: Expr) -> bool:
     return any(each in (build.TIME, TIME_IN_STATE) for each in walk([expr]))
 
 
-class _Sampler:
+class Sampler:
     """Evaluates with the compartments at their starting sizes, for someone who has not moved."""
 
     def __init__(self, program: Program, cycles: Cycles, known: Mapping[Expr, float]) -> None:
@@ -121,7 +126,7 @@ def _snapped(expr: Expr, inputs: list[Float[np.ndarray, "..."]], length: float) 
     return apply(expr, [inputs[0] + slack, *inputs[1:]])
 
 
-def _check_rate(name: str, leg: Leg, sample: _Sampler) -> Iterator[Diagnostic]:
+def _check_rate(name: str, leg: Leg, sample: Sampler) -> Iterator[Diagnostic]:
     if not (found := sample(leg.size, [_START, *_INSIDE])):
         return
     starts, values = found
@@ -151,7 +156,7 @@ def _check_rate(name: str, leg: Leg, sample: _Sampler) -> Iterator[Diagnostic]:
         yield Diagnostic("W1209", message, leg.span, hint)
 
 
-def _is_misread(measure: Expr, weight: Expr, sample: _Sampler) -> bool:
+def _is_misread(measure: Expr, weight: Expr, sample: Sampler) -> bool:
     correction = correction_of(sample.program)
     read = {"none": [_START], "end": [_JUST_BEFORE]}.get(correction, [_JUST_AFTER, _JUST_BEFORE])
     if measure.value.kind == "flux":

@@ -92,7 +92,7 @@ def compare(
     try:
         with use_scheduler(scheduler), console.progress("Varying parameters") as advance:
             if evppi:
-                extras["partial_information"] = results.partial_information([*evppi, *results.varying])
+                extras["partial_information"] = results.partial_information([*evppi, *results.learnable])
             if evsi:
                 extras["sample_information"] = results.sample_information(evsi, sizes)
             if strata:

@@ -25,6 +25,8 @@ Column = Float[np.ndarray, " draw"]
 Groups = Sequence[str | Sequence[str]]
 
 FEWEST_DRAWS, _DRAWS_FOR_EACH = 100, 10
+# Groups up to this size can be valued with the fewest draws.
+MOST_IN_A_GROUP = FEWEST_DRAWS // _DRAWS_FOR_EACH
 _RESAMPLES, _TRIALS = 40, 4
 _LARGEST_SAMPLE = 10**9
 _MEASUREMENT = re.compile(

@@ -180,8 +180,8 @@ class Comparison:
     def partial_information(
         self, groups: information.Groups | None = None, thresholds: Sequence[float] | None = None
     ) -> pd.DataFrame:
-        """The expected value of perfect information on each group of parameters, or on each one that varies."""
-        chosen = information.groups_of(self._kept, self.varying if groups is None else groups)
+        """The expected value of perfect information on each group, or on each parameter and each joint prior."""
+        chosen = information.groups_of(self._kept, self.learnable if groups is None else groups)
         return self._information().partial(chosen, self._stated(thresholds))
 
     def sample_information(
@@ -256,10 +256,16 @@ class Comparison:
         return self._runner.is_random
 
     @property
-    def varying(self) -> list[str]:
-        """The parameters that differ between draws, and that bear on more than the data's noise."""
+    def learnable(self) -> list[str]:
+        """The parameters that vary and bear on more than the data's noise, and the groups that share a prior."""
         kept, noise = self._kept, likelihood_parameters(self.study.program)
-        return [n for n in kept.program.parameters if n not in noise and np.ptp(kept.column(n)) > 0]
+        names = [n for n in kept.program.parameters if n not in noise and np.ptp(kept.column(n)) > 0]
+        joints = dict.fromkeys(p.joint.members for p in kept.program.parameters.values() if p.joint)
+        groups = [[name for name in members if name in names] for members in joints]
+        return [
+            *names,
+            *(", ".join(group) for group in groups if 1 < len(group) <= information.MOST_IN_A_GROUP),
+        ]
 
     @property
     def _kept(self) -> Study:

@@ -43,7 +43,8 @@ def usual_range(study: Study, name: str) -> tuple[float, float] | None:
     if parameter.prior is None:
         return None
     known = dict(zip(map(build.param, study.program.parameters), study.base_case, strict=True))
-    return prior_quantile(parameter.prior, known, TAILS[0]), prior_quantile(parameter.prior, known, TAILS[1])
+    prior = parameter.joint.marginal if parameter.joint else parameter.prior
+    return prior_quantile(prior, known, TAILS[0]), prior_quantile(prior, known, TAILS[1])
 
 
 def ranges_for(study: Study, varied: Varied, *, stated_only: bool = False) -> dict[str, tuple[float, float]]:

@@ -189,6 +189,14 @@ def _draws(model: Model, given: Draws, count: int | None, seed: int) -> tuple[Dr
     labels = [given.labels[i] for i in rows] if count <= have else [str(i + 1) for i in range(count)]
     thetas = given.thetas[rows]
     names = tuple(name for name, p in model.program.parameters.items() if p.prior and name not in given.given)
+    for members in {p.joint.members for p in model.program.parameters.values() if p.joint}:
+        is_drawn = [name in names for name in members]
+        if is_drawn != sorted(is_drawn):
+            message = f"of {', '.join(members)}, which share a prior, only some are drawn"
+            hint = (
+                "each is drawn given the earlier ones alone: give them all, or declare the given ones first"
+            )
+            warnings.warn(HbvWarning(Diagnostic("W1008", message, hint=hint)), stacklevel=4)
     if names:
         from hbvdsl.inference.posterior.priors import sample_priors
 

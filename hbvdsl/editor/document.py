@@ -16,7 +16,7 @@ from hbvdsl.analysis.scope import NOUNS
 from hbvdsl.data.text import read_text
 from hbvdsl.diagnostics import Diagnostic, HbvError, Span
 from hbvdsl.ir.axes import Axes
-from hbvdsl.ir.priors import LIKELIHOODS, PRIORS
+from hbvdsl.ir.priors import JOINT_PRIORS, LIKELIHOODS, PRIORS
 from hbvdsl.ir.program import Program
 from hbvdsl.report.describe import standard_prior_text
 from hbvdsl.syntax.lines import STATEMENT_WORDS, code_of, split_statements
@@ -103,7 +103,8 @@ class Document:
         if program is None:
             return []
         if node.kind == "param" and (parameter := program.parameters.get(name)):
-            prior = f"prior `{standard_prior_text(parameter)}`" if parameter.prior else "no prior"
+            written = parameter.prior_as_written if parameter.joint else standard_prior_text(parameter)
+            prior = f"prior `{written}`" if parameter.prior else "no prior"
             return [f"value {parameter.value:.6g}", prior]
         if node.kind in ("group", "copy") and name in program.groups:
             return ["holds " + ", ".join(f"`{member}`" for member in program.groups[name])]
@@ -143,6 +144,8 @@ class Document:
             return dict.fromkeys(STATEMENT_WORDS, "keyword")
         if before.rstrip().endswith("~"):
             families = PRIORS if before.lstrip().startswith("param") else LIKELIHOODS
+            if re.match(r"\s*param\s+\w+\s*,", before):
+                return dict.fromkeys(JOINT_PRIORS, "joint prior")
             return {name: f"({', '.join(arguments)})" for name, arguments in families.items()}
         declared = self.declarations
         values = {name: NOUNS.get(node.kind, node.kind) for name, node in declared.values.items()}

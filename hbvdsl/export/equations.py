@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from hbvdsl.analysis import expressions, scenarios
 from hbvdsl.analysis.loading import Declarations
@@ -72,10 +73,10 @@ class _Document:
         self.write = Writer(self.renamed)
         self.changes = list(self._apply_scenario())
         self.statements = {
-            leg.parts[3].span: leg
+            leg.span if leg.kind == "partition" else leg.parts[3].span: leg
             for process in self.declared.processes.values()
             for leg in process.descendants()
-            if leg.kind in ("leg", "move")
+            if leg.kind in ("leg", "move", "partition")
         }
 
     def _apply_scenario(self) -> Iterator[str]:
@@ -177,9 +178,22 @@ class _Document:
         home = leg.source or leg.target
         assert home is not None
         body = self.statements[leg.span].parts[3]
+        if body.kind == "curves":
+            held = r"\text{, capped}" * bool(self.statements[leg.span].parts[4])
+            return rf"\text{{that keeps the partition by }} {self.write.listed(body.parts)}{held}"
         original = self.declared.values[home.name].parts[2]
         own = {original.text: symbol(home.name)} if original and leg.kind == "total" else {}
         write = Writer(self.renamed | own)
+        if body.kind == "curve":
+            options = {
+                option.kind: write(option.parts[0], PRODUCT)
+                if option.kind == "curve_ratio"
+                else text(option.name)
+                for option in body.parts[1:]
+            }
+            clock = rf"\text{{ by {options['curve_clock']}}}" if "curve_clock" in options else ""
+            hazard = rf"\operatorname{{hazard}}\left({write(body.parts[0])}{clock}\right)"
+            return r" \cdot ".join(filter(None, [options.get("curve_ratio"), hazard]))
         size = write(body, PRODUCT)
         if self._reads_compartment(body, set()):
             size = rf"\left.{write(body, POWER)}\right|_{{{symbol(home.name)}}}"
@@ -247,6 +261,9 @@ class _Document:
                 rows.append(
                     rf"\operatorname{{{text(node.name)}}}({arguments}) &= {self.write(node.parts[2])}"
                 )
+            elif node.kind == "param" and node.parts[2] and node.name not in self.program.parameters:
+                others = (word.text for word in node.parts[2].parts[2].parts if word.text != node.name)
+                rows.append(f"{symbol(node.name)} &= {' - '.join(['1', *map(symbol, others)])}")
             elif node.name not in self.program.parameters:
                 rows.append(
                     f"{symbol(node.name)} &= {self.write(node.parts[2 if node.kind == 'let' else 1])}"
@@ -262,8 +279,22 @@ class _Document:
             + r"\text{ in each stratum}" * bool(node.parts[2])
             for node in self.declared.of_kind("init")
         )
+        for tree in self.declared.of_kind("tree"):
+            yield f"The tree ${symbol(tree.name)}$ adds people to the starting values:"
+            yield from _aligned(
+                [f"{symbol(tree.name)} &= {self.write(tree.parts[1])}", *self._branches(tree)]
+            )
         if self.program.equilibrium:
             yield "The run starts from the equilibrium that these values lead to."
+
+    def _branches(self, parent: Node) -> Iterator[str]:
+        for node in (each for each in parent.parts[2:] if each.kind == "branch"):
+            chance = (
+                r"\text{the rest}" if node.parts[1].kind == "rest" else self.write(node.parts[1], PRODUCT)
+            )
+            end = rf" && \to {self.write(node.parts[2])}" if node.parts[2].kind == "place" else ""
+            yield rf"{symbol(node.name)} &= {symbol(parent.name)} \cdot {chance}{end}"
+            yield from self._branches(node)
 
     def events(self) -> Iterator[str]:
         for event in (event for event in self.program.events.values() if event.times or event.trigger):
@@ -301,10 +332,17 @@ class _Document:
             header = r"\hline Parameter & Value & Prior & Meaning \\ \hline \endhead"
             yield "\n".join([_TABLE, header, *rows, r"\hline", r"\end{longtable}"])
         families = {p.prior.family for p in self.program.parameters.values() if p.prior}
+        for joint in dict.fromkeys(
+            n.parts[2] for n in self.declared.of_kind("param") if n.parts[2] and n.parts[2].kind == "joint"
+        ):
+            members = _names(word.text for word in joint.parts[2].parts)
+            yield rf"{members} $\sim {self.write(replace(joint, kind='prior'))}$."
         if "Gamma" in families:
             yield "Gamma priors are given by shape and rate, unless their arguments are named."
 
     def _prior(self, node: Node) -> str:
+        if node.kind == "joint":
+            return f"{text(node.name)}, of {_names(word.text for word in node.parts[2].parts)}"
         written, truncation = f"${self.write(node)}$", node.parts[2]
         if not truncation:
             return written

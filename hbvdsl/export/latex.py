@@ -126,6 +126,8 @@ class Writer:
                 return (self.name(parts[0]) if node.kind == "place" else self(parts[0], ATOM)) + chosen, ATOM
             case "places":
                 return self.listed(parts), SUM
+            case "keyword" if isinstance(parts[1], Word):
+                return rf"{self.name(parts[0])} = \texttt{{{text(parts[1].text)}}}", SUM
             case "pin" | "keyword":
                 return f"{self.name(parts[0])} = {self(parts[1])}", SUM
             case "span":

@@ -14,7 +14,7 @@ from hbvdsl.diagnostics import Diagnostic, HbvError, error
 from hbvdsl.export.formulas import Cell, Formulas, cells, literal, summed
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import DAYS_IN, Axes
-from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.expr import SPECIAL, Expr
 from hbvdsl.ir.program import Compartment, Program
 from hbvdsl.ir.records import records_in
 
@@ -134,6 +134,8 @@ class _Export:
             return self.time
         if expr.op in ("param", "state"):
             return self.ids[_label(expr.value, expr.axes, cell)]
+        if expr.op in SPECIAL:
+            raise error("E1103", f"SBML has no `{expr.op}`, which this survival curve needs")
         if expr.op != "measure":
             raise error("E1103", f"SBML cannot express `{expr.value}`, which only its engine supplies")
         if found := records_in([expr]):

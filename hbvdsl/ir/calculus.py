@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 from hbvdsl.ir import build
@@ -55,4 +56,10 @@ def _chain(expr: Expr, tangents: list[Expr]) -> Expr:
             return mul(operate("cos", a), da)
         case "cos":
             return neg(mul(operate("sin", a), da))
+        case "erfc":
+            return mul(const(-2 / math.sqrt(math.pi)), operate("exp", neg(mul(a, a))), da)
+        case "gammainc" | "gammaincc" | "gammaln":
+            assert da.equals(0), "a gamma function's shape does not vary with time"
+            log_density = sub(mul(sub(a, ONE), operate("log", b)), add(b, operate("gammaln", a)))
+            return mul(const(1 if expr.op == "gammainc" else -1), operate("exp", log_density), db)
     return mul(sub(ONE, mul(expr, expr)), da)

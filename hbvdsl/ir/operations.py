@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hbvdsl.ir.axes import Axes, Axis, shape_of
-from hbvdsl.ir.expr import ELEMENTWISE, UNARY, Expr, walk
+from hbvdsl.ir.expr import ELEMENTWISE, SPECIAL, UNARY, Expr, walk
 
 _NAMED = {"add": "add", "mul": "multiply", "min": "minimum", "max": "maximum", "pow": "power"}
 _COMPARISONS = {"lt": "less", "le": "less_equal", "eq": "equal"}
@@ -62,6 +63,9 @@ def apply(expr: Expr, inputs: Sequence[Any], xp: Any = np) -> Any:
 def _elementwise(op: str, xs: list[Any], xp: Any) -> Any:
     if op in UNARY:
         return getattr(xp, op)(*xs)
+    if op in SPECIAL:
+        # Only a model with such a survival curve waits for SciPy to load.
+        return getattr(importlib.import_module("scipy.special" if xp is np else "jax.scipy.special"), op)(*xs)
     if op in _NAMED:
         return getattr(xp, _NAMED[op])(*xs)
     if op in _COMPARISONS:

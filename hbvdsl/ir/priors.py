@@ -23,6 +23,10 @@ PRIORS = {
     "Beta": ("a", "b"),
 }
 
+JOINT_PRIORS = ("Dirichlet", "MultivariateNormal")
+# With the one that only a Dirichlet's members have: a beta from 0 to the `room` that the earlier ones leave.
+ARGUMENTS = PRIORS | {"ScaledBeta": ("a", "b", "room")}
+
 # The model's prediction is the centre of each, so only sizes and spreads are arguments.
 LIKELIHOODS = {
     "Binomial": ("n",),
@@ -49,11 +53,21 @@ class Distribution:
         return (*self.args, *(bound for bound in (self.low, self.high) if bound is not None))
 
 
+@dataclass(frozen=True)
+class Joint:
+    """A parameter's place in a prior on several `members`. Its own prior is given the earlier ones, and this is not."""
+
+    members: tuple[str, ...]
+    marginal: Distribution
+
+
 def prior_quantile(prior: Distribution, known: Mapping[Expr, Any], share: float) -> float:
     """The value below which `share` of the prior lies, given the parameters that it depends on."""
     from scipy import special
 
     args = [float(interpret(arg, known)) for arg in prior.args]
+    if prior.family == "ScaledBeta":
+        return args[2] * float(special.betaincinv(*args[:2], share))
     a, b = args[0], args[-1]
     pairs: dict[str, tuple[Any, Any]] = {
         "Uniform": (lambda x: (x - a) / (b - a), lambda u: a + u * (b - a)),

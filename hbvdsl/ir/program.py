@@ -13,10 +13,12 @@ from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis, shape_of
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.individuals import Attribute, Stage
-from hbvdsl.ir.priors import Distribution
+from hbvdsl.ir.priors import Distribution, Joint
 from hbvdsl.ir.windows import Window
 
 Pins = tuple[tuple[Axis, int], ...]
+# Yearly rates, each with the years after the base from which it holds.
+Discount = tuple[tuple[float, Expr], ...]
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Parameter:
     description: str
     span: Span
     prior_as_written: str = ""
+    joint: Joint | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ class Leg:
     size: Expr
     pins: Pins
     span: Span
+    # Whether the size, read at a cycle's start, already allows for what changes during the cycle.
+    is_for_the_cycle: bool = False
 
     @property
     def amount(self) -> Expr:
@@ -198,6 +203,11 @@ class Economics:
     base: float
     threshold: Expr | None = None
     reference: str | None = None
+    cost_discount: Discount = ()
+    health_discount: Discount = ()
+    # What the report says of the costs.
+    currency: str = ""
+    perspective: str = ""
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,7 @@ def write_folder(results: Comparison, folder: Path, extras: Mapping[str, pd.Data
 
 def _has_partial_information(results: Comparison) -> bool:
     is_a_decision = results.study.is_priced and results.threshold is not None and len(results.scenarios) > 1
-    return is_a_decision and results.usable.sum() >= FEWEST_DRAWS and bool(results.varying)
+    return is_a_decision and results.usable.sum() >= FEWEST_DRAWS and bool(results.learnable)
 
 
 def _long(values: xr.Dataset, column: str) -> pd.DataFrame:

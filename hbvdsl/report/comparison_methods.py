@@ -17,14 +17,17 @@ from hbvdsl.economics.results import Comparison, summarised
 from hbvdsl.economics.sensitivity import uncertain, usual_range
 from hbvdsl.economics.study import Study
 from hbvdsl.engines.individuals.engine import people_in
+from hbvdsl.ir import build
 from hbvdsl.ir.axes import DAYS_IN
 from hbvdsl.ir.cycles import cycles_of, number_option
-from hbvdsl.ir.program import Output, Program
+from hbvdsl.ir.operations import interpret
+from hbvdsl.ir.program import Discount, Output, Program
 from hbvdsl.limits import SPEC_BYTES
 from hbvdsl.model.evaluator import in_scenario
 from hbvdsl.report.describe import prior_text
 from hbvdsl.report.page import number
 
+_UNSTATED = "not stated: add a line to `economics`, such as `{}`"
 _CORRECTIONS = {
     "half_cycle": "half-cycle: time in a state is the mean of each cycle's start and end",
     "none": "none: people are counted at the start of each cycle",
@@ -43,10 +46,12 @@ def methods(results: Comparison, trace: pd.DataFrame) -> pd.DataFrame:
     rows = [
         ("population", _population(study, trace), "5"),
         ("comparators", f"{len(study.scenarios)}, with {study.reference} as the reference", "7"),
+        ("perspective", economics.perspective or _UNSTATED.format('perspective "health service"'), "8"),
         ("horizon", horizon, "9"),
         ("discounting", _discounting(study), "10"),
         ("health", _health(study), "11"),
         ("costs", "; ".join(map(_described, costs)) or "none", "14"),
+        ("currency", economics.currency or _UNSTATED.format('currency "2024 US dollars"'), "15"),
         ("threshold", "none" if study.threshold is None else f"{study.threshold:,.8g}", "17"),
         *((item, text, "16") for item, text in _engine(study)),
         ("base case", _base_case(study), "17"),
@@ -87,10 +92,21 @@ def _health(study: Study) -> str:
 
 
 def _discounting(study: Study) -> str:
-    program = study.program
-    if all(each.expr is each.undiscounted for each in program.outputs.values()):
-        return "none"
-    return f"as the spec states below, to time {program.economics.base:g}"
+    economics = study.program.economics
+    known = dict(zip(map(build.param, study.program.parameters), study.base_case, strict=True))
+
+    def described(discount: Discount) -> str:
+        rates = (
+            f"{100 * float(interpret(rate, known)):.4g}%"
+            + (f" after {start:g} years" if start else " a year")
+            for start, rate in discount
+        )
+        return ", then ".join(rates) or "not discounted"
+
+    text = f"costs {described(economics.cost_discount)}; health {described(economics.health_discount)}"
+    return text + f". Values are as at time {economics.base:g}" * bool(
+        economics.cost_discount or economics.health_discount
+    )
 
 
 def _engine(study: Study) -> list[tuple[str, str]]:

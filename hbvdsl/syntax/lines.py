@@ -8,7 +8,7 @@ from dataclasses import dataclass
 STATEMENT_WORDS = (
     *("model", "extends", "time", "engine", "axis", "bands", "compartments", "copy", "group", "param", "let"),
     *("table", "init", "start", "flow", "order", "attribute", "event", "cohort", "output", "cost", "benefit"),
-    *("burden", "observe", "distance", "require", "scenario", "economics"),
+    *("burden", "observe", "distance", "require", "scenario", "economics", "tree"),
 )
 
 # One character for one, so that columns stay true.

@@ -17,7 +17,10 @@ def unit_of(scope: Scope, declaration: Node) -> Unit:
     _, stated, prior, *_ = declaration.parts
     quiet = scope.quiet()
     unit = PLAIN
-    for node, power in [*([(stated, 1)] if stated else []), *(_telling(prior) if prior else ())]:
+    for node, power in [
+        *([(stated, 1)] if stated else []),
+        *(_telling(prior) if prior and prior.kind == "prior" else ()),
+    ]:
         found: Quantity | None = quiet.attempt(quiet.quantity_of, node)
         if found and node is stated:
             scope.stated[build.param(declaration.name)] = typical(quiet, found.value)

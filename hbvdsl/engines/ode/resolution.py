@@ -74,6 +74,9 @@ def _elementwise(expr: Expr, args: list[Interval]) -> Interval:
         case "select":
             ends = [jnp.where(side > 0, yes, no) for side in a for yes, no in zip(args[1], b, strict=True)]
             return _hull(*ends)
+        case "erfc" | "gammainc" | "gammaincc":
+            function = getattr(jax.scipy.special, expr.op)
+            return _hull(*(function(*ends) for ends in zip(*args, strict=True)))
         case "log" | "sqrt":
             args = [(jnp.maximum(a[0], 0), jnp.maximum(a[1], 0))]
     function = getattr(jnp, {"min": "minimum", "max": "maximum"}.get(expr.op, expr.op))

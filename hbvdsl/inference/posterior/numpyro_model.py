@@ -17,15 +17,15 @@ from hbvdsl.inference.posterior.priors import Conditional, continuous
 from hbvdsl.inference.posterior.problem import Problem
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr
-from hbvdsl.ir.priors import Distribution
+from hbvdsl.ir.priors import PRIORS, Distribution
 from hbvdsl.model.compiled import Model
 
 
 def _sample(name: str, prior: Distribution, known: dict[Expr, Any]) -> Any:
     prior = continuous(prior, relaxed=True)
-    if prior.low is None and prior.high is None:
+    if prior.low is None and prior.high is None and prior.family in PRIORS:
         return numpyro.sample(name, getattr(dist, prior.family)(*evaluate(prior.args, known)))
-    # NumPyro cannot truncate every family, so a truncated prior is the image of a standard normal.
+    # NumPyro cannot truncate or scale every family, so such a prior is the image of a standard normal.
     score = numpyro.sample(f"{name}.score", dist.Normal())
     return numpyro.deterministic(name, Conditional([prior], known, jnp).value(jnp.asarray(score)[None])[0])
 

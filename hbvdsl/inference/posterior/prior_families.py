@@ -95,6 +95,14 @@ _NORMAL = Family(
     lambda x, mean, sd: -0.5 * ((x - mean) / sd) ** 2 - np.log(sd * 2.5066282746310002),
 )
 
+_BETA = Family(
+    _beta_tail,
+    _beta_quantile,
+    lambda x, a, b: (
+        scipy.special.xlogy(a - 1, x) + scipy.special.xlog1py(b - 1, -x) - scipy.special.betaln(a, b)
+    ),
+)
+
 # A half-normal is a truncated normal, and a discrete prior is a uniform one rounded down.
 FAMILIES = {
     "Uniform": _UNIFORM,
@@ -113,11 +121,10 @@ FAMILIES = {
             scipy.special.xlogy(shape - 1, x) + shape * np.log(rate) - rate * x - scipy.special.gammaln(shape)
         ),
     ),
-    "Beta": Family(
-        _beta_tail,
-        _beta_quantile,
-        lambda x, a, b: (
-            scipy.special.xlogy(a - 1, x) + scipy.special.xlog1py(b - 1, -x) - scipy.special.betaln(a, b)
-        ),
+    "Beta": _BETA,
+    "ScaledBeta": Family(
+        lambda xp, x, sign, a, b, room: _beta_tail(xp, x / room, sign, a, b),
+        lambda xp, share, sign, a, b, room: room * _beta_quantile(xp, share, sign, a, b),
+        lambda x, a, b, room: _BETA.log_density(x / room, a, b) - np.log(room),
     ),
 }

@@ -20,12 +20,12 @@ from hbvdsl.inference.posterior.backends import elementwise, special_for
 from hbvdsl.inference.posterior.prior_families import FAMILIES
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, names_in
-from hbvdsl.ir.priors import PRIORS, Distribution
+from hbvdsl.ir.priors import ARGUMENTS, Distribution
 from hbvdsl.ir.program import Program
 
 Scores = Float[np.ndarray, "*draw fitted"]
 Thetas = Float[np.ndarray, "*draw parameter"]
-_POSITIVE = {"sd", "sdlog", "rate", "shape", "a", "b"}
+_POSITIVE = {"sd", "sdlog", "rate", "shape", "a", "b", "room"}
 
 
 def sample_priors(
@@ -73,7 +73,7 @@ class Conditional:
         to_high, self._above = self._tails(self.high, 1.0)
         self.mass = xp.where(self._below < 0.5, to_high - self._below, from_low - self._above)
         self.is_valid = self.mass > 0
-        for name, arg in zip(PRIORS[first.family], self.args, strict=True):
+        for name, arg in zip(ARGUMENTS[first.family], self.args, strict=True):
             if name in _POSITIVE:
                 self.is_valid = self.is_valid & (arg > 0)
         if "Uniform" in first.family:
