@@ -1,7 +1,13 @@
-"""Sets the Gambia screen-and-treat results beside the findings of Schmit and colleagues' supplement."""
+"""Sets the Gambia screen-and-treat results beside the findings of Schmit and colleagues.
+
+python -m benchmarks.gambia_screening [report]
+"""
+
+import sys
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import hbvdsl
 from benchmarks.common import RESULTS, SPECS, STUDY
@@ -73,21 +79,50 @@ def check_correlations(results: Comparison) -> None:
             print(f"  {name}: paper {paper[name]:.2f}, ours {found[name]:.2f}")
 
 
+def authors_icers(results: Comparison, pairs: list[tuple[str, str]]) -> None:
+    """The ICERs over draws with our discounting, and with the authors' 0.97^t, as it is and in blocks."""
+    yearly, names = results.projections, results.study.costs
+    by_year = 0.97 ** np.arange(yearly.sizes["time"])
+    weights = {"0.97^t": by_year, "its mean in five-year blocks": by_year.reshape(-1, 5).mean(1).repeat(5)}
+    totals = {"ours": (results.totals.total_cost, results.totals.dalys)}
+    for label, weight in weights.items():
+        present = (yearly * xr.DataArray(weight, dims="time")).sum("time")
+        totals[label] = (sum(present[name] for name in names), present.dalys)
+    for scenario, reference in pairs:
+        for label, both in totals.items():
+            cost, dalys = (each.sel(scenario=scenario) - each.sel(scenario=reference) for each in both)
+            print(
+                f"{scenario} against {reference}, {label}:",
+                np.quantile(-cost / dalys, [0.5, 0.025, 0.975]).round(),
+            )
+
+
 def main() -> None:
     model = hbvdsl.load(SPECS / "gambia_screening.hbv", data=STUDY)
     draws = STUDY / "accepted_parameters.csv"
     scenarios = [name for name in model.scenarios if name != "birth_dose"]
-    results = hbvdsl.compare(model, draws, scenarios=scenarios)
+    priced = [name for name, output in model.program.outputs.items() if output.role == "cost"] + ["dalys"]
+    results = hbvdsl.compare(model, draws, scenarios=scenarios, project=priced)
     check_totals(results)
     for table in (results.icer(), results.pairwise(), results.against("screen").pairwise()):
         print(table.round(2).to_string(), "\n")
-    print(results.acceptability([404]).to_string(), "\n", results.value_of_information([404]), "\n")
+    print(results.acceptability([404, 537]).to_string(), "\n", results.value_of_information([404]), "\n")
     check_correlations(results)
-    half = hbvdsl.compare(model.with_values({"p_treat": 0.5}), draws, scenarios=["screen"])
-    print(
-        "\nwith half starting treatment (paper: 409, from 243 to 784)\n", half.pairwise().round(2).to_string()
+    pairs = [("screen", "status_quo"), (MONITORING, "screen"), (MONITORING, "screen_monitor5_under30")]
+    authors_icers(results, [*pairs, ("screen_monitor4_under45", MONITORING)])
+    print("with half starting treatment:")
+    half = hbvdsl.compare(model.with_values({"p_treat": 0.5}), draws, scenarios=["screen"], project=priced)
+    authors_icers(half, pairs[:1])
+    silent = hbvdsl.compare(
+        model.with_values({"alpha_T": 0, "mtct_T": 0}), draws, scenarios=["screen"], project=priced
     )
-    results.save(RESULTS / "gambia_screening", one_way=results.one_way())
+    none, screen = silent.totals.chronic_infections.values.T
+    print(
+        "% of infections averted if the treated do not transmit:",
+        np.quantile(100 * (1 - screen / none), [0.5, 0.025, 0.975]),
+    )
+    if "report" in sys.argv:
+        results.save(RESULTS / "gambia_screening", one_way=results.one_way())
 
 
 if __name__ == "__main__":

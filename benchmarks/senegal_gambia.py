@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 import scipy.optimize
 
 import hbvdsl
@@ -15,7 +16,7 @@ from hbvdsl.ir.windows import Window
 from hbvdsl.model.compiled import Model
 from hbvdsl.model.evaluator import in_scenario
 from hbvdsl.model.simulation import quantity
-from hbvdsl.report.figures import new_figure, save
+from hbvdsl.report.figures import COLOURS, new_figure, save
 
 SPEC = SPECS / "senegal_gambia.hbv"
 OUT = RESULTS / "senegal_gambia"
@@ -111,6 +112,41 @@ def _show_vaccination(model: Model, fits: Mapping[str, Mapping[str, float]]) -> 
     save(figure, OUT / "prevalence.png")
 
 
+def _show_envelopes(model: Model, kept: pd.DataFrame) -> None:
+    """As in the paper's Figure S3.3: the least and the greatest of the kept draws in each year."""
+    evaluator = model.evaluator(
+        [Window(quantity(model.program, "chronic_prevalence"), 1790, y) for y in YEARS]
+    )
+    thetas, own = model.draws(kept).thetas, trends(model, {"": {}})[""]
+    figure, panels = new_figure(1, 3, size=(10, 3.4), sharey=True)
+    for axes, suffix in zip(panels, ("", "_fertility_1990"), strict=False):
+        for name, colour in zip(("no_vaccine", "infant_46", "infant_95"), COLOURS, strict=False):
+            program = model.with_scenario(name + suffix).program
+            runs = 100 * evaluator.read(np.array([in_scenario(program, theta) for theta in thetas])).values
+            low, high = np.nanmin(runs, 0), np.nanmax(runs, 0)
+            axes.fill_between(YEARS, low, high, color=colour, alpha=0.25, linewidth=0)
+            axes.plot(YEARS, 100 * own[name + suffix], "-", color=colour, label=name)
+            _row(
+                name + suffix,
+                *(f"{y}: {low[y == YEARS][0]:.2f} to {high[y == YEARS][0]:.2f}" for y in (2000, 2150)),
+            )
+    for variant, line in (("low", ":"), ("", "-"), ("high", "--")):
+        suffix = f"_fertility_{variant}" if variant else ""
+        for name, colour in zip(("no_vaccine", "infant_46"), COLOURS, strict=False):
+            label = (variant or "medium") if name == "no_vaccine" else None
+            panels[2].plot(YEARS, 100 * own[name + suffix], line, color=colour, label=label)
+        last = [f"{own[name + suffix][-1]:.2%}" for name in PROGRAMMES[:3]]
+        _row(variant or "medium", *last, f"head start in 2100: {head_start(own, 2100, suffix):.0f}")
+    for axes, title in zip(
+        panels, ("UN medium fertility", "Fertility of 1990", "Fertility variants"), strict=True
+    ):
+        axes.set(title=title, xlabel="year")
+    panels[0].set_ylabel("chronic infection (%)")
+    panels[0].legend(fontsize=8, loc="lower left")
+    panels[2].legend(fontsize=8, loc="lower left")
+    save(figure, OUT / "senegal-gambia.svg")
+
+
 def _show_routes(model: Model) -> None:
     years = (1800, 1950, 1990, 2050, 2149)
     outputs = [quantity(model.program, f"{route}_incidence") for route in ROUTES]
@@ -136,17 +172,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulations", type=int, default=3000, help="the paper ran 24,000")
     parser.add_argument("--resume", action="store_true", help="reuse the fits in results/")
+    parser.add_argument("--envelopes", action="store_true", help="only the envelopes and fertility variants")
     options = parser.parse_args()
     model = hbvdsl.load(SPEC)
-    print("growth {:.3%} a year, life expectancy {:.2f}".format(*stationary(model)))
-    for matrix in "ab":
-        calibrate(model, matrix)
-
     reuse = {"resume": options.resume, "overwrite": not options.resume}
     count = options.simulations
     sampled = hbvdsl.fit(
         model, "rejection", simulations=count, keep=count // 10, out=OUT / "rejection", **reuse
     )
+    _show_envelopes(model, sampled.draws)
+    if options.envelopes:
+        return
+    print("growth {:.3%} a year, life expectancy {:.2f}".format(*stationary(model)))
+    for matrix in "ab":
+        calibrate(model, matrix)
     peak = hbvdsl.fit(model, "map", starts=1, out=OUT / "map", **reuse)
     fits = {"paper's": {}, "hypercube": dict(sampled.draws.iloc[0]), "map": dict(peak.draws.iloc[0])}
     for name, values in fits.items():

@@ -35,6 +35,12 @@ def _life_table() -> list[list[float]]:
     return table
 
 
+def _ratios(yearly: float, baseline_age: float, in_men: float) -> list[list[float]]:
+    """By sex and age, against a cohort that is 61.5% men."""
+    mean = 0.385 + 0.615 * in_men
+    return [[own / mean * yearly ** (age - baseline_age) for age in range(100)] for own in (1, in_men)]
+
+
 def _first_of(*rates: float) -> int:
     """Which of some competing events happens this month, counted from 1, or else 0."""
     total = sum(rates)
@@ -47,16 +53,16 @@ def lifetimes(people: int, p: Mapping[str, float], seed: int = 0) -> dict[str, f
     random.seed(seed)
     mortality = _life_table()
     drift = [(up - down) / 24 for up, down in zip(RISE, FALL, strict=True)]
-    swing = [(up + down) / 2 / math.sqrt(12) for up, down in zip(RISE, FALL, strict=True)]
+    swing = [(up + down) / 24 for up, down in zip(RISE, FALL, strict=True)]
     loss_ratio = [p["rr_loss_age"] ** (age - p["age_loss"]) for age in range(100)]
-    cirrhosis_ratio = [[men * 1.05 ** (age - p["age_cirrhosis"]) for age in range(100)] for men in (1, 2.6)]
-    hcc_ratio = [[men * 1.08 ** (age - p["age_hcc"]) for age in range(100)] for men in (1, 2.1)]
+    cirrhosis_ratio = _ratios(1.05, p["age_cirrhosis"], 2.6)
+    hcc_ratio = _ratios(1.08, p["age_hcc"], 2.1)
     events = Counter[str]()
     alive = positive = negative = without_cirrhosis = without_hcc = 0
 
     for person in range(people):
         male, phase, liver = person % 2, IE, SOUND
-        dna = random.uniform(7, 9)
+        dna = random.gauss(8.31, 0.28)
         history = deque([dna] * 12, maxlen=12)
         months_left, reactivation = random.gauss(60, 0.67 * 12), 0.0
         for month in range(1200):
@@ -66,7 +72,7 @@ def lifetimes(people: int, p: Mapping[str, float], seed: int = 0) -> dict[str, f
             alive += 1
             if phase == IE:
                 positive += 1
-                if _first_of(p["r_taiwan"]):
+                if 1 <= age < 55 and _first_of(p["r_taiwan"]):
                     phase = DE
             elif phase == DE:
                 positive += 1
@@ -100,7 +106,7 @@ def lifetimes(people: int, p: Mapping[str, float], seed: int = 0) -> dict[str, f
             ratio = 1 if phase == CLEARED and liver == SOUND else DEATH_RATIO[liver]
             if _first_of(mortality[male][age] * ratio):
                 break
-            dna = min(max(dna + drift[phase] + swing[phase] * random.uniform(-1, 1), 1), 10)
+            dna = min(max(dna + drift[phase] + swing[phase] * random.uniform(-1, 1), 0), 12)
             history.append(dna)
 
     return {
