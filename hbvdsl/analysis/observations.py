@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 from hbvdsl.analysis import percentages, selection, sources, structure, tables
@@ -12,19 +12,20 @@ from hbvdsl.analysis.arguments import in_position
 from hbvdsl.analysis.names import named
 from hbvdsl.analysis.outputs import windowed
 from hbvdsl.analysis.overriding import likelihood_lines
-from hbvdsl.analysis.periods import check_periods, check_within_run, ends_of
+from hbvdsl.analysis.periods import check_earlier_totals, check_periods, check_within_run, ends_of
 from hbvdsl.analysis.scope import TOP, AlreadyReported, Context, Scope
 from hbvdsl.analysis.values import constant, setting
 from hbvdsl.data.observations import read_observations
-from hbvdsl.data.rows import DataRow, Observed
+from hbvdsl.data.rows import DataRow, Observed, Request
 from hbvdsl.data.time_columns import NAME_THE_TIMES
-from hbvdsl.diagnostics import error, suggest
+from hbvdsl.data.where import Comparison
+from hbvdsl.diagnostics import Diagnostic, HbvError, error, suggest
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis
-from hbvdsl.ir.expr import Expr, Level, names_in
+from hbvdsl.ir.expr import Expr, Level, names_in, walk
 from hbvdsl.ir.priors import LIKELIHOODS, Distribution
 from hbvdsl.ir.program import Cohort, Observation, Output, Requirement
-from hbvdsl.ir.reading import measures_in
+from hbvdsl.ir.reading import is_above_measures, measures_in
 from hbvdsl.ir.windows import Window, on_bins
 from hbvdsl.syntax.tree import Node, Word
 
@@ -140,8 +141,51 @@ def read_observe(
             message = f"no column of `{node.name}` is read as `{name}`"
             raise error("E0405", message, node.parts[0].span, f"name one, with `column NAME as {name}`")
     scope.report(*check_periods(observations, request, scope.clock, node.parts[0].span))
-    scope.report(*percentages.check_rows(observations))
+    said = {outcome_of(row.outcome)[0] for row in rows if row.is_percentage}
+    scope.report(*percentages.check_rows(observations, said))
+    written = {row.outcome for row in rows}
+    output_of = {each: outcome_of(each)[1] for each in written}.get
+    scope.report(*_of_counts_and_ratios(observed, output_of))
+    if request.cumulative:
+        scope.report(
+            *check_earlier_totals(_from_the_first(scope, node, axes, request), output_of, scope.clock)
+        )
     return observations, observed.blanks
+
+
+def _of_counts_and_ratios(
+    observed: Observed, output_of: Callable[[str | None], Expr | None]
+) -> Iterator[Diagnostic]:
+    """Only the model knows which outcomes add up over people."""
+
+    @functools.cache
+    def is_ratio(outcome: str | None) -> bool:
+        output = output_of(outcome)
+        parts = walk([output], is_above_measures) if output else ()
+        return any(each.op == "div" and each.args[1].level == Level.WINDOW for each in parts)
+
+    yield from (warning for row, warning in observed.if_counts if not is_ratio(row.outcome))
+    if row := next((row for row in observed.rows if row.is_sum and is_ratio(row.outcome)), None):
+        hint = "choose one row with `where`, or add up counts with `column NAME out of NAME`"
+        yield Diagnostic("W0441", "`summed` adds up the values of an outcome that is a ratio", row.span, hint)
+
+
+def _from_the_first(scope: Scope, node: Node, axes: Mapping[str, Axis], request: Request) -> list[DataRow]:
+    """The rows, with those that `where` leaves out for being early."""
+    tests = tuple(t for t in request.source.tests if not (isinstance(t, Comparison) and t.sign[0] == ">"))
+    reading = node if tests == request.source.tests else (node, "from the first")
+    if reading not in scope.files.read:
+        try:
+            scope.files.read[reading] = read_observations(
+                tables.data_file(scope, node.parts[0]),
+                axes=axes,
+                clock=scope.clock,
+                span=node.parts[0].span,
+                request=replace(request, source=replace(request.source, tests=tests)),
+            )
+        except HbvError:  # The fault is in a row that the spec does not want.
+            scope.files.read[reading] = scope.files.read[node]
+    return scope.files.read[reading].rows
 
 
 def _likelihood(scope: Scope, line: Node, context: Context) -> Distribution:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from hbvdsl.analysis.scope import Scope
 from hbvdsl.diagnostics import Diagnostic
@@ -23,8 +23,10 @@ def check_table(scope: Scope, table: Node, largest: float, is_said: bool, in_per
     uses = list(_uses(scope, table.name))
     scaled = [product for product, _ in uses if _is_scaled(product)]
     if in_percent and scaled and len(scaled) == len(uses):
-        message = f"`{table.name}` is read `in percent`, and is then divided by 100 again"
-        scope.warn("W0438", message, scaled[0].span, "keep one of the two")
+        message = f"`{table.name}` is read as percentages, and is then divided by 100 again"
+        scope.warn(
+            "W0438", message, scaled[0].span, "its values are proportions already, so do not divide them"
+        )
     # A relative risk of 3 may scale a small chance, so a factor among others must be larger.
     is_used_so = any(
         _needs_proportion(product, parent)
@@ -40,14 +42,17 @@ def check_table(scope: Scope, table: Node, largest: float, is_said: bool, in_per
         scope.warn("W0438", message, table.name_word.span, hint)
 
 
-def check_rows(rows: Sequence[Observation]) -> Iterator[Diagnostic]:
-    """Some of the people, divided by all of them, cannot be 56."""
+def check_rows(rows: Sequence[Observation], said: Collection[str | None]) -> Iterator[Diagnostic]:
+    """Some of the people, divided by all of them, cannot be 56. `said` has the outcomes headed by a `%`."""
     largest: dict[str, Observation] = {}
     for row in rows:
         if row.value > largest.setdefault(row.outcome, row).value:
             largest[row.outcome] = row
     for name, row in largest.items():
-        if row.value > _MOST_PROPORTION and _is_share(row.window.output) and _NAMES.search(name.lower()):
+        output = row.window.output
+        is_said = name in said and output.op == "div" and all(each.op == "measure" for each in output.args)
+        is_named = _is_share(output) and _NAMES.search(name.lower())
+        if (is_said and row.value > 1) or (is_named and row.value > _MOST_PROPORTION):
             message = f"`{name}` seems to be a proportion, but is observed as {row.value:g}, as a percentage would be"
             hint = (
                 "if the file has percentages, add `in percent`. For counts, write `column NAME out of NAME`"

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
+import statistics
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from datetime import date, datetime, timedelta
 
-from hbvdsl.data.rows import Observed, Request, Timing
+from hbvdsl.data.rows import DataRow, Observed, Request, Timing
 from hbvdsl.diagnostics import Diagnostic, Span, error
 from hbvdsl.ir.axes import DAYS_IN
 from hbvdsl.ir.expr import Expr, Level, walk
@@ -18,6 +19,7 @@ from hbvdsl.ir.reading import is_above_measures, measures_in
 _FEWEST_ROWS = 3
 _FEWEST_RISES = 30
 _SLACK = 1e-9
+_NEGLIGIBLE = 0.01
 _SAY_WHICH = "say `each day` (or week, month or year) for new counts, or `cumulative` for totals so far"
 
 
@@ -55,6 +57,33 @@ def check_within_run(observed: Observed, outputs: Sequence[Expr], clock: Clock) 
         tests += [f"{observed.time_header} < {_literal(min(late))}"] if late else []
         hint = f"lengthen the run, or leave them out with `where {' and '.join(tests)}`"
     raise error("E0312", message, row.span, hint)
+
+
+def check_earlier_totals(
+    rows: Sequence[DataRow], output_of: Callable[[str | None], Expr | None], clock: Clock
+) -> Iterator[Diagnostic]:
+    """A published running total includes the cases before the run, which the model's count does not."""
+    series: dict[str | None, list[DataRow]] = defaultdict(list)
+    for row in rows:
+        if row.timing.time is not None and row.timing.time <= clock.end + _SLACK and not row.cohort:
+            series[row.outcome].append(row)
+    for outcome, own in series.items():
+        output = output_of(outcome)
+        if output is None or not _only_grows(output):
+            continue
+        has_head_start = output.op == "add" and any(each.level < Level.WINDOW for each in output.args)
+        before = [
+            row for row in own if row.timing.time is not None and row.timing.time <= clock.start + _SLACK
+        ]
+        last = max(before, key=lambda row: (row.timing.time, row.value), default=None)
+        if last and not has_head_start and last.value > _NEGLIGIBLE * max(row.value for row in own):
+            message = (
+                f"the totals include {last.value:,.9g} from before the run, which the model does not count"
+            )
+            hint = f"start the run earlier, or add `+ {last.value:.9g}` to the output"
+            if len({row.strata for row in own}) > 1:
+                hint = "start the run earlier, or observe the new counts"
+            yield Diagnostic("W0439", message, last.span, hint)
 
 
 def _literal(time: datetime | float) -> str:
@@ -133,10 +162,12 @@ def _falling_totals(rows: list[Observation]) -> Iterator[Diagnostic]:
 def _rising_counts(rows: list[Observation]) -> Iterator[Diagnostic]:
     """New cases come and go. What never falls, and levels off, is a running total."""
     rises = [later.value - row.value for row, later in itertools.pairwise(rows)]
-    if sum(rise > 0 for rise in rises) >= _FEWEST_RISES and min(rises) >= 0 and rises[-1] < max(rises) / 2:
-        message = (
-            f"`{rows[0].outcome}` is read as a count for each period, but never falls in {len(rows):,} rows"
-        )
+    # Published totals are now and then corrected downwards.
+    corrections = sum(rise < 0 for rise in rises)
+    keeps_rising = corrections <= len(rises) // 50 and min(rises) >= -0.05 * rows[-1].value
+    if sum(rise > 0 for rise in rises) >= _FEWEST_RISES and keeps_rising and rises[-1] < max(rises) / 2:
+        how_often = "hardly ever" if corrections else "never"
+        message = f"`{rows[0].outcome}` is read as a count for each period, but {how_often} falls in {len(rows):,} rows"
         yield Diagnostic(
             "W0439", message, rows[0].span, "if these are totals so far, say `cumulative`, and no `each`"
         )
@@ -146,9 +177,11 @@ def _spacing(rows: list[Observation], unit: str) -> Iterator[Diagnostic]:
     """Daily rows read as weeks overlap, and weekly rows read as days leave gaps."""
     periods = sorted({(row.window.start, row.window.end) for row in rows})
     steps = [(later[0] - start) / (end - start) for (start, end), later in itertools.pairwise(periods)]
-    if len(steps) >= _FEWEST_ROWS - 1 and (
-        max(steps) < 0.9 or 3.9 < min(steps) <= max(steps) < 1.15 * min(steps)
-    ):
+    if len(steps) < _FEWEST_ROWS - 1:
+        return
+    usual = statistics.median(steps)  # Some rows may be missing.
+    is_regular = usual < 1.15 * min(steps)
+    if usual < 0.9 or (is_regular and min(steps) > (2.8 if unit == "month" else 3.9)):
         message = f"the rows of `{rows[0].outcome}` are `each {unit}`, but are {min(steps):.3g} {unit}s apart"
         hint = "check the period. If some periods were not observed, give each row's end in `time_end` or `date_end`"
         yield Diagnostic("W0439", message, rows[0].span, hint)

@@ -148,12 +148,13 @@ def _read(scope: Scope, node: Node) -> Expr:
             contacts=contacts,
             pairwise_values="pairwise" in options,
             step=step,
+            is_rate="per" in options,
         )
     grid = scope.files.read[reading]
     scope.report(*grid.warnings)
     if not (contacts or "counts" in options):
         largest = float(np.nanmax(grid.values))
-        percentages.check_table(scope, node, largest, grid.speaks_of_percentages, "percent" in options)
+        percentages.check_table(scope, node, largest, grid.speaks_of_percentages, grid.in_percent)
     values = grid.values / (
         structure.length_of(options["per"].parts[0], scope.clock.unit) if "per" in options else 1
     )

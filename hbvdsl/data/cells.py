@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 TOTALS = frozenset({"total", "totals", "sum", "grand total"})
-_BLANKS = frozenset({"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "-", ".", "..", "..."})
+_BLANKS = frozenset({"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "-", ".", "..", "...", ":"})
 _PLAIN = str.maketrans(dict.fromkeys("−–—‐‑‒", "-") | {"’": "'"} | dict.fromkeys("\u200b\u200e\u200f\ufeff"))
 _PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # Full-width letters and digits.
 _NUMBER = re.compile(r"([+-]?) ?([0-9.,][0-9.,' ]{0,400}?)(e[+-]?[0-9]{1,4})? ?(%?)")
+_CURRENCY = r"(?:[a-z]{1,3} ?)?\$|[£€¥₹₦₩₱]"
+_MONEY = re.compile(rf"([+-]?) ?(?:({_CURRENCY}) ?([-+0-9.,' ]{{1,40}})|([0-9.,' ]{{1,40}}?) ?({_CURRENCY}))")
 _DIGITS = {
     mark: re.compile(
         rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{group}' ])(?:[0-9]{{2,3}}\1)*[0-9]{{3}})(?:[{mark}][0-9]*)?"
@@ -58,6 +60,10 @@ def squeezed(text: str) -> str:
     return re.sub(r"[^\w%]|_", "", plain(text))
 
 
+def words_of(header: str) -> set[str]:
+    return set(re.findall("[a-z]+", plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", header[:200]))))
+
+
 def spelt(header: str) -> str:
     """A column as a spec can name it."""
     return header if header.isidentifier() and header != "not" else quoted(header)
@@ -93,6 +99,13 @@ def needs_guard(text: str) -> bool:
 
 def unguarded(text: str) -> str:
     return text[1:] if text.startswith("'") and needs_guard(text) else text
+
+
+def as_money(text: str) -> tuple[str, str] | None:
+    """The currency and the amount of `£1,250` or `1.250,50 €`."""
+    found = _MONEY.fullmatch(plain(text[:100]))
+    amount = found[1] + (found[3] or found[4]) if found else ""
+    return (found[2] or found[5], amount) if found and readings(amount) else None
 
 
 @lru_cache(maxsize=4096)

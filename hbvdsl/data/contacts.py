@@ -90,6 +90,14 @@ def _top(edges: Float[np.ndarray, " edge"], axis_top: float) -> float:
     return axis_top if edges[-2] < axis_top else edges[-2] + (edges[-2] - edges[-3] if len(edges) > 2 else 1)
 
 
+def _could_be_ends(axis: Axis, written: tuple[Range, ...]) -> bool:
+    """Whether numbers such as 5, 10 and 15 would start at the axis's start if each were the end of a group."""
+    steps = np.diff([axis.edges[0], *(each.low for each in written)])
+    return (
+        len(written) > 1 and all(each.kind == "single" for each in written) and np.allclose(steps, steps[0])
+    )
+
+
 def _edges(
     axis: Axis, written: tuple[Range, ...], side: int, extended: bool, elsewhere: bool
 ) -> Float[np.ndarray, " edge"]:
@@ -103,6 +111,8 @@ def _edges(
         if low < high - 1e-6 and not elsewhere:
             if not extended:
                 hint = "add `extended` to widen the nearest group, or `elsewhere 0` if they have no contacts"
+                if end == 0 and _could_be_ends(axis, written):
+                    hint = f"if the numbers are where groups end, add `step {high - low:g}`. Otherwise {hint}"
                 raise RangeFault(
                     "E0413", f"no row covers {axis.base_name} {low:g} to {high:g}", end, hint, side
                 )

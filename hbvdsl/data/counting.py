@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from datetime import date, datetime, time
+from itertools import pairwise
 
-from hbvdsl.data.cells import CellFault
+from hbvdsl.data.cells import CellFault, key, shown, spelt, words_of
 from hbvdsl.data.dates import DAY, MONTHS_IN, Numbering, months_after
 from hbvdsl.data.times import Times, When, on_clock
 from hbvdsl.ir.axes import DAYS_IN
 
 DAYS_IN_EACH = DAYS_IN | {"quarter": DAYS_IN["year"] / 4}
 _LEAVE_OUT = "leave out `each`, since the file gives its periods"
+_ENDING = frozenset({"end", "ending", "ended", "enddate", "until", "to"})
+_SATURDAY, _SUNDAY = 5, 6
 
 Interval = tuple[float, float]
 
@@ -32,13 +36,11 @@ def each(unit: str, when: When, times: Times) -> Interval:
     if when.unit == unit:
         return when.start, when.end
     if when.unit not in (None, "interval"):
-        raise CellFault(
-            "E0424", f"this row is for a {when.unit}, but the spec says `each {unit}`", _LEAVE_OUT
-        )
+        message = f"this row is for a {when.unit}, but is counted `each {unit}`"
+        raise CellFault("E0424", message, f"say `each {when.unit}`")
     if isinstance(when.written, datetime):
-        start, end = (
-            on_clock(day, "", times.clock) for day in _from_date(unit, when.written, bool(when.unit))
-        )
+        stamp = when.written - 6 * DAY * (unit == "week" and not when.unit and _are_ends(times))
+        start, end = (on_clock(day, "", times.clock) for day in _from_date(unit, stamp, bool(when.unit)))
     elif times.columns.name == "year" and unit != "year" and times.are_whole_years:
         hint = "name the column of dates, as in `column NAME as date`, or say `each year`"
         raise CellFault("E0424", f"this row gives only a year, but the spec says `each {unit}`", hint)
@@ -51,6 +53,37 @@ def each(unit: str, when: When, times: Times) -> Interval:
     if when.unit and not -slack <= when.end - end <= slack / 2:
         raise CellFault("E0424", f"this row's own period is not one {unit}", _LEAVE_OUT)
     return start, end
+
+
+def _are_ends(times: Times) -> bool:
+    header = times.sheet.headers[times.columns.start]
+    return bool(words_of(header) & _ENDING) or key(header) in ("w/e", "we")
+
+
+def warn_of_dates(unit: str, whens: Sequence[When | None], times: Times, numbering: Numbering | None) -> None:
+    """Of dates that may not stand for the periods that `each` makes of them."""
+    sheet, clock = times.sheet, times.clock
+    rows = {
+        when.written.date(): row
+        for row, when in enumerate(whens)
+        if when and not when.unit and isinstance(when.written, datetime)
+    }
+    days = sorted(rows)
+    if unit == "week" and not _are_ends(times) and len(weekdays := {day.weekday() for day in days}) == 1:
+        is_last = weekdays == {_SATURDAY} or (numbering == "ISO" and weekdays == {_SUNDAY})
+        if is_last and not times.columns.parts and (numbering or days[0] != clock.start_date):
+            header = sheet.headers[times.columns.start]
+            message = (
+                f"each date is read as the start of a week, but is a {days[0]:%A}, on which weeks often end"
+            )
+            say = f"column {spelt(header)} as week"
+            hint = f"say which with `{say}_ending` or `{say}_commencing`"
+            sheet.warn("W0425", message, rows[days[0]], hint if header else "write `Week ending` before each")
+    for day, later in pairwise(days if unit == "month" else ()):
+        if (day.year, day.month) == (later.year, later.month):
+            message = f"{shown(str(day))} and {shown(str(later))} are each read as the whole of their month"
+            hint = "`each` gives the period of one row, so say `each day` or `each week`"
+            return sheet.warn("W0439", message, rows[later], hint)
 
 
 def _from_date(unit: str, stamp: datetime, is_start: bool) -> tuple[datetime, datetime]:

@@ -22,9 +22,11 @@ MONTH_NUMBER = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n i
 ISO_HINT = "write dates as year-month-day, such as 2020-03-25"
 
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[,.]? ")
-_TIME_OF_DAY = re.compile(r"[ t]([0-9]{1,2}):([0-9]{2})(?::([0-9]{2})(?:\.[0-9]+)?)? ?([ap]m)?(?:z| utc)?$")
+_TIME_OF_DAY = re.compile(
+    r"[ t]([0-9]{1,2}):([0-9]{2})(?::([0-9]{2})(?:\.[0-9]+)?)? ?([ap]m)?(?:z| utc|[+-][0-9]{2}:?[0-9]{2})?$"
+)
 _YEAR_LAST = re.compile(r"([0-9]{1,2})[-/.] ?([0-9]{1,2})[-/.] ?([0-9]{4}|[0-9]{2})")
-_NUMBERED = r"(?P<unit>w|wk|week|q|quarter|m) ?(?P<number>[0-9]{1,2})"
+_NUMBERED = r"(?P<unit>w|wk|week|q|quarter|m|s|h) ?(?P<number>[0-9]{1,2})"
 _YEAR = r"(?P<year>[12][0-9]{3})"
 _CODES = [
     re.compile(rf"{a}{gap}{b}")
@@ -35,6 +37,11 @@ _TWO_YEARS = re.compile(r"(?:fy ?)?([12][0-9]{3}) ?([-/]) ?([0-9]{2}|[12][0-9]{3
 _WEEK_EDGE = re.compile(r"(?:(week ending|w/e)|week (?:commencing|beginning|starting|of)|w/c):? (.*)")
 _INTERVAL = re.compile(r"(.*[0-9]{4}.*?)(?: to | - |--)(.*[0-9]{4}.*)|([0-9]{4}-.{5,}?)/([0-9]{4}-.{5,}|p.*)")
 _SPREADSHEET_MONTH = re.compile("[a-z]{3}-[0-9]{2}")
+_MONTH_TO_MONTH = re.compile(r"([a-z]{3,9})(?: ?- ?| to )([a-z]{3,9}) ([12][0-9]{3})")
+# DHIS2 names a financial year by its first month.
+_FINANCIAL_YEAR = re.compile(r"[12][0-9]{3}(april|july|oct|nov)")
+# A spreadsheet's count of days, from 1982 to 2064. R, SAS and Stata's counts for these years are mostly smaller.
+SERIAL = re.compile(r"[345][0-9]{4}(?:\.[0-9]+)?")
 _DURATION = re.compile(r"p([0-9]{1,3})([dwmy])")
 
 
@@ -103,11 +110,15 @@ class DateReader:
             year, number = int(code["year"]), int(code["number"])
             if code["unit"][0] == "w":
                 return self._week(cell, year, number)
+            if code["unit"] in ("s", "h"):
+                return _month_to_month(year, 6 * number - 5, 6 * number)
             return (
                 _months(year, number, "month")
                 if code["unit"] == "m"
                 else _months(year, 3 * number - 2, "quarter")
             )
+        if (run := _MONTH_TO_MONTH.fullmatch(text)) and {run[1], run[2]} <= MONTH_NUMBER.keys():
+            return _month_to_month(int(run[3]), MONTH_NUMBER[run[1]], MONTH_NUMBER[run[2]])
         if edge := _WEEK_EDGE.fullmatch(text):
             return week_at(self._date(cell, edge[2]).stamp, ending=bool(edge[1]))
         if ends := self._ends(cell, text):
@@ -148,6 +159,8 @@ class DateReader:
 
     def is_season(self, text: str) -> bool:
         """`2010/11` is a season, unless the column has cells such as `2010/12` that can only be months."""
+        if named := _FINANCIAL_YEAR.fullmatch(text):
+            return all(other[4:] == named[1] for other in self._texts if other[:4].isdigit())
         years = _TWO_YEARS.fullmatch(text)
         if not years or not _are_successive(years):
             return False
@@ -161,18 +174,25 @@ class DateReader:
         return len(pairs) if all(map(_are_successive, pairs)) else 0
 
     def _season(self, cell: str, text: str) -> Period:
+        stated = MONTH_NUMBER.get(text[4:])
+        if not self.season_start and stated:
+            month = calendar.month_name[stated]
+            hint = f"for a year, say `seasons from {month}`. Write a month as `{month} {text[:4]}`"
+            raise CellFault("E0412", f"{shown(cell)} could be a month, or the year that starts with it", hint)
         if not self.season_start:
             message = (
                 f"{shown(cell)} looks like a season or a financial year, and does not say when it starts"
             )
             hint = "name its first month in the spec, as in `seasons from July`. Write a month as `November 2010`"
             raise CellFault("E0412", message, hint)
-        start = datetime(int(text.removeprefix("fy").strip()[:4]), self.season_start, 1)
+        start = datetime(int(text.removeprefix("fy").strip()[:4]), stated or self.season_start, 1)
         return Period(start, "interval", start, months_after(start, 12))
 
     def _ends(self, cell: str, text: str) -> tuple[datetime, datetime, bool] | None:
         """An interval's start and end, and whether the end is surely a moment and not a last day."""
-        if not (interval := _INTERVAL.fullmatch(text[:100])):
+        if not (
+            interval := _INTERVAL.fullmatch(re.sub("^w(?:eek)? ?[0-9]{1,2} (?=[0-9]{4}-)", "", text[:100]))
+        ):
             return None
         first, last = interval[1] or interval[3], interval[2] or interval[4]
         start = self._date(cell, first).stamp
@@ -215,6 +235,8 @@ class DateReader:
         return orders
 
     def _date(self, cell: str, text: str) -> Period:
+        if SERIAL.fullmatch(text):
+            return Period(datetime(1899, 12, 30) + timedelta(seconds=round(86400 * float(text))))
         hour = minute = second = 0
         text = _WEEKDAY.sub("", text)
         if time := _TIME_OF_DAY.search(text):
@@ -267,6 +289,15 @@ class DateReader:
 def _months(year: int, month: int, unit: Literal["month", "quarter"]) -> Period:
     start = datetime(year, month, 1)
     return Period(start, unit, start, months_after(start, MONTHS_IN[unit]))
+
+
+def _month_to_month(year: int, first: int, last: int) -> Period:
+    if last < first:
+        raise ValueError("the year could be that of either month")
+    if first % 3 == 1 and last == first + 2:
+        return _months(year, first, "quarter")
+    start = datetime(year, first, 1)
+    return Period(start, "interval", start, months_after(datetime(year, last, 1), 1))
 
 
 def _are_successive(years: re.Match[str]) -> bool:

@@ -17,6 +17,7 @@ from hbvdsl.data.layout import Entries, names_for
 from hbvdsl.data.limits import check_size
 from hbvdsl.data.rebin import RangeFault, Rebinning, rebinning
 from hbvdsl.data.strata import EVERY, Range
+from hbvdsl.data.sums import check_sums
 from hbvdsl.diagnostics import Diagnostic, Span
 from hbvdsl.ir.axes import Axis
 
@@ -54,8 +55,8 @@ class Filler:
         self.values = self.entries.values.copy()
         for first, rest in self.added.items():
             self.values[first] += self.values[rest].sum()
-        tied = [[self.entries.rows[entry] for entry in (first, *rest)] for first, rest in self.added.items()]
-        unread.check_no_totals(self.sheet, self.entries.unread, tied)
+        if self.added:
+            self._check_sums(groups)
         self.sheet.check()
         stored = self.labelled + self.binned
         values = np.full((count, *(axis.size for axis in stored)), np.nan)
@@ -68,6 +69,21 @@ class Filler:
                 reported.add(tuple(ranges))
         self.sheet.check()
         return np.ascontiguousarray(values.transpose(0, *(1 + stored.index(axis) for axis in self.axes)))
+
+    def _check_sums(self, groups: Groups) -> None:
+        entries = self.entries
+        sums = [
+            [
+                (entries.rows[entry], float(entries.values[entry]))
+                for entry in (first, *self.added.get(first, ()))
+            ]
+            for group in groups.values()
+            for first in group.values()
+        ]
+        check_sums(self.sheet, entries.unread, sums, entries.columns[0])
+        if entries.in_percent and (largest := self.values[list(self.added)].max()) > 1.005:
+            message = f"`summed` adds up percentages, to as much as {largest:.0%}"
+            self.sheet.warn("W0441", message, -1, "choose one row with `where`, and leave out `summed`")
 
     def _grouped(self, moments: list[int]) -> Groups:
         groups: Groups = {}

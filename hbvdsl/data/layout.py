@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from hbvdsl.data import strata, unread
-from hbvdsl.data.cells import is_blank, key, plain, shown, spelt
+from hbvdsl.data.cells import as_money, is_blank, key, plain, shown, spelt
+from hbvdsl.data.ranges import read_ranges
 from hbvdsl.data.sheet import NO_VALUE, Sheet
 from hbvdsl.data.source import Source
 from hbvdsl.data.time_columns import NAME_THE_TIMES, time_names
@@ -28,7 +29,8 @@ _OF_PERCENTAGES = re.compile(r"%|per ?cent|pct|coverage")
 class Entries:
     """Every value, with its row. `places` has a label or a range for each value, by axis name or "time".
 
-    `unread` has the columns that are left over. One of them may say that the values are percentages.
+    The values are from `columns`, and were divided by 100 if `in_percent`. `unread` has the columns that are
+    left over. One of them may say that the values are percentages.
     """
 
     sheet: Sheet
@@ -37,6 +39,8 @@ class Entries:
     places: dict[str, list[Any]]
     unread: list[int]
     speaks_of_percentages: bool
+    columns: list[int]
+    in_percent: bool
 
 
 def names_for(axis: Axis, axes: tuple[Axis, ...]) -> list[str]:
@@ -106,12 +110,14 @@ def read_entries(
         {name: [cells[entry] for entry in kept] for name, cells in places.items()},
         left,
         any(_OF_PERCENTAGES.search(plain(note[:300])) for note in notes),
+        sources,
+        source.percent or any(map(sheet.holds_percentages, sources)),
     )
 
 
 def _read_axis(sheet: Sheet, axis: Axis, columns: strata.AxisColumns) -> list[Any]:
     if axis.edges:
-        return strata.read_ranges(sheet, axis, columns)
+        return read_ranges(sheet, axis, columns)
     return sheet.parse(columns.first, strata.label_reader(axis))
 
 
@@ -130,6 +136,12 @@ def _value_column(sheet: Sheet, used: set[int | None], column: str | None, span:
     left = unread.unread_columns(sheet, used)
     left = [index for index in left if index not in sheet.settled] or left
     numeric = left if len(left) == 1 else [index for index in left if sheet.is_numeric(index)]
+    money = [index for index in left if index not in numeric and as_money(sheet.columns[index][0])]
+    if money and len(numeric) == 1:
+        read, other = (spelt(sheet.headers[each[0]]) for each in (numeric, money))
+        message = f"the values are read from `{read}`, and not from the money in `{other}`"
+        sheet.warn("W0426", message, -1, f"say which with `column {other}` or `column {read}`")
+    numeric = numeric or money
     if not numeric:
         raise sheet.missing("of values", span)
     if len(numeric) > 1:

@@ -49,6 +49,11 @@ def labelled(sheet: Sheet, axis: Axis, step: float | None, span: Span) -> Sheet:
         labels = [strata.header_as_cell(cell, axis) for cell in stated[0]]
     elif step:
         labels = [f"{axis.edges[0] + step * i:.10g}" for i in range(size)]
+        if axis.edges[0] > 0 and float(labels[-1]) >= axis.edges[-1]:
+            message = (
+                f"the {size} groups of `{sheet.path.name}` could start at 0, or with the axis at {labels[0]}"
+            )
+            raise error("E0405", message, span, "label its rows, and leave out `step`")
     elif size == axis.size:
         ends = zip(axis.edges, axis.edges[1:], strict=False)
         labels = [f"[{low:.10g}, {high:.10g})" for low, high in ends] or list(axis.labels)
@@ -79,6 +84,8 @@ def _is_data(header: list[str], firsts: list[str], axis: Axis) -> bool:
 
 def _are_positions(cells: Sequence[str], corner: str, axis: Axis, step: float | None) -> bool:
     """Ages in single years count up too, but then they cover much of the axis, or their column says so."""
+    if step and list(cells) == [f"{axis.edges[0] + step * (i + 1):g}" for i in range(len(cells))]:
+        return True  # They are where the groups end.
     first = _first_number(cells)
     if first is None or set(cells) <= set(axis.labels) and not axis.edges:
         return False

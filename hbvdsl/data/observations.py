@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import difflib
 import math
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from hbvdsl.data import counting, strata, unread
+from hbvdsl.data import count_doubts, counting, strata, unread
 from hbvdsl.data.cells import TOTALS, CellFault, is_blank, key, shown, spelt
 from hbvdsl.data.line_list import count_cases
 from hbvdsl.data.rows import DataRow, Observed, Request, Timing
 from hbvdsl.data.shares import read_shares
 from hbvdsl.data.sheet import Sheet
 from hbvdsl.data.source import open_source
+from hbvdsl.data.sums import check_sums
 from hbvdsl.data.time_columns import NAME_THE_TIMES, every_time_name, time_names
 from hbvdsl.data.times import Times, When, open_times
 from hbvdsl.data.value_columns import Values, named_columns, with_strata
@@ -68,13 +70,26 @@ def read_observations(
     whens = _whens(sheet, times, clock, surveys, request, span)
     timings = _timings(whens, times, request) if times else [Timing()] * sheet.size
     occasions = list(zip(surveys, timings, strict=True))
-    shares = {name: read_shares(sheet, axes[name], at, axes, occasions) for name, at in columns.items()}
+    summed = request.source.summed
+    shares = {
+        name: read_shares(
+            sheet, axes[name], at, axes, occasions, request.open_ended, are_added=summed, are_cases=False
+        )
+        for name, at in columns.items()
+    }
     whom = [
         tuple((name, own) for name, each in shares.items() if (own := each[row])) for row in range(sheet.size)
     ]
     numbers = _numbers(sheet, used, request.source.percent)
     _check_spelling(sheet, used, axes, clock, request)
     _check_labels(sheet, ids, outcomes)
+
+    undivided = {
+        each
+        for each in measured
+        if re.search("%|percent|pct", sheet.headers[each.column].lower())
+        and not (request.source.percent or sheet.holds_percentages(each.column))
+    }
 
     def row_at(row: int, measure: Values, value: float, columns: dict[str, list[float]]) -> DataRow:
         cells = {name: column[row] for name, column in columns.items() if not math.isnan(column[row])}
@@ -92,6 +107,7 @@ def read_observations(
             cells=cells,
             source=sources[row],
             span=sheet.span(row),
+            is_percentage=measure in undivided,
         )
 
     series = {}
@@ -104,20 +120,26 @@ def read_observations(
     used |= {sheet.find(name) for name in (*_NUMERIC, *request.needed.intersection(numbers))}
     sheet.warn_of_formulas(used)
     places = list(zip(outcomes, cohorts, timings, whom, strict=True))
-    _check_unread(sheet, used, places, times, read, axes, request.source.summed)
+    _check_unread(sheet, used, places, times, read, axes, summed)
 
     kept, blanks = [], 0
+    doubts: list[count_doubts.Doubt] = []
     for each, rows in series.items():
-        rows = _summed(rows, places) if request.source.summed else rows
+        for name, at in columns.items():
+            if at.last is None:
+                doubts += count_doubts.of_strata(sheet, rows, axes[name], at.first, request)
+        if summed:
+            rows = _summed(sheet, rows, places, unread.unread_columns(sheet, used), each)
         rows = rows if each.out_of is None else list(map(_as_share, rows))
         if not (filled := [row for row in rows if not math.isnan(row.value)]):
             message = f"the column {shown(sheet.header_of(each.column))} has no value in any row that is read"
             raise error("E0406", message, sheet.span(-1))
         kept += filled
+        doubts += count_doubts.of_header(sheet.headers[each.column], filled, request)
         blanks += len(rows) - len(filled)
     first = next(filter(None, whens), None)
     header = times.header_for(first) if times and first else ""
-    return Observed(kept, blanks, sheet.warnings, header, bool(measured[0].outcome))
+    return Observed(kept, blanks, sheet.warnings, header, bool(measured[0].outcome), tuple(doubts))
 
 
 def _whens(
@@ -157,6 +179,8 @@ def _timings(whens: list[When | None], times: Times, request: Request) -> list[T
             except CellFault as fault:
                 times.sheet.fault(fault.code, fault.message, row, times.columns.start, fault.hint)
                 times.sheet.check()
+    if request.each:
+        counting.warn_of_dates(request.each, whens, times, request.source.numbering)
     return [known[when] for when in whens]
 
 
@@ -237,13 +261,18 @@ def _as_share(row: DataRow) -> DataRow:
     return replace(row, value=row.value / size if size else math.nan, cells=row.cells | {"events": row.value})
 
 
-def _summed(rows: list[DataRow], places: Sequence[Hashable]) -> list[DataRow]:
+def _summed(
+    sheet: Sheet, rows: list[DataRow], places: Sequence[Hashable], left: list[int], measured: Values
+) -> list[DataRow]:
     """A total is blank if any of its parts is. Cells that cannot be added are kept only if they agree."""
-    groups: dict[Hashable, list[DataRow]] = {}
-    for row, place in zip(rows, places, strict=True):
-        groups.setdefault(place, []).append(row)
+    groups: dict[Hashable, list[int]] = {}
+    for at, place in enumerate(places):
+        groups.setdefault(place, []).append(at)
+    is_count = measured.out_of is None
+    sums = [[(at, rows[at].value) for at in group] for group in groups.values()]
+    check_sums(sheet, left, sums, measured.column if is_count else None)
     totals = []
-    for first, *rest in groups.values():
+    for first, *rest in ([rows[at] for at in group] for group in groups.values()):
         cells = {}
         for name, number in first.cells.items():
             others = [row.cells.get(name, math.nan) for row in rest]
@@ -252,7 +281,10 @@ def _summed(rows: list[DataRow], places: Sequence[Hashable]) -> list[DataRow]:
             elif not rest or (name not in _LIKE_THE_VALUE and all(other == number for other in others)):
                 cells[name] = number
         value = first.value + sum(row.value for row in rest)
-        totals.append(replace(first, value=value, cells=cells, interval=None if rest else first.interval))
+        interval = None if rest else first.interval
+        totals.append(
+            replace(first, value=value, cells=cells, interval=interval, is_sum=is_count and bool(rest))
+        )
     return totals
 
 
@@ -296,7 +328,6 @@ def _check_unread(
         sheet, columns, read=read, absent=absent, times=times, summed=summed, is_table=False
     )
     if summed:
-        unread.check_no_totals(sheet, columns, tied)
         return
     # A file that labels its observations may have a few of the same thing, from separate surveys.
     is_labelled = sheet.find("id") is not None or len(set(sheet.texts(sheet.find("source")))) > 1

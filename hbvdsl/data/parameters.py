@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -69,10 +70,17 @@ def _warn(sheet: Sheet, read: list[int]) -> None:
 def _from_list(sheet: Sheet, names: int, values: int, known: Sequence[str]) -> ParameterSets:
     """One set, with a parameter on each row."""
     matched, ignored = _match(sheet, sheet.texts(names), range(sheet.size), known)
+    sheet = sheet.subset(list(matched.values()))
     numbers = sheet.numbers(values)
     sheet.check()
+    for row, unit in enumerate(sheet.texts(sheet.find("unit", "units"))):
+        if re.search("%|percent|per 1[0, ]*0", unit.lower()) and "%" not in sheet.columns[values][row]:
+            message = f"the unit {shown(unit)} is not read, so `{list(matched)[row]}` is {numbers[row]:g}"
+            sheet.warn(
+                "W0438", message, row, "give the value in the spec's own unit, such as `56%` or `0.56`"
+            )
     _warn(sheet, [values])
-    return ParameterSets(["1"], {name: numbers[row : row + 1] for name, row in matched.items()}, ignored)
+    return ParameterSets(["1"], {name: numbers[row : row + 1] for row, name in enumerate(matched)}, ignored)
 
 
 def _match(

@@ -72,7 +72,13 @@ def rebinning(
     for end, share in ((0, below), (-1, above)):
         if share.any() and not extended:
             low, high = (edges[0], lows[0]) if end == 0 else (highs[-1], axis.edges[-1])
-            hint = "add rows, or add `elsewhere 0` or `extended` to the table's declaration"
+            hint = "add rows, or add `elsewhere 0` if the value there is 0"
+            if not counts:  # It would make people up.
+                hint += ", or `extended` to use the nearest row's"
+            if end == 0 and len(written) > 1 and singles and lows[0] - edges[0] <= lows[1] - lows[0]:
+                hint = f"if the numbers are where groups end, or their middles, write them as ranges. Otherwise {hint}"
+            if written[-1].kind == "single" and written[-1].low < axis.edges[-2]:
+                hint += f". With `elsewhere`, write the last as `{written[-1]}+` if it is an open group"
             raise RangeFault("E0413", f"no row covers {axis.base_name} {low:g} to {high:g}", end, hint)
         weights[:, end] += share * (widths / (highs[end] - lows[end]) if counts else 1)
     return Rebinning(weights, np.zeros(axis.size))

@@ -51,7 +51,10 @@ class Timing(NamedTuple):
 
 @dataclass(frozen=True)
 class DataRow:
-    """`cells` has the row's other filled numeric columns. `strata` leaves out axes that are read whole."""
+    """`cells` has the row's other filled numeric columns. `strata` leaves out axes that are read whole.
+
+    The value `is_sum` of several rows' or not, and `is_percentage` if its header says so, yet it is undivided.
+    """
 
     id: str
     outcome: str | None
@@ -64,12 +67,15 @@ class DataRow:
     cells: dict[str, float]
     source: str
     span: Span
+    is_sum: bool = False
+    is_percentage: bool = False
 
 
 class Observed(NamedTuple):
     """`blanks` counts the observations that were skipped. `time_header` is what `where` calls the times.
 
     `has_a_column_for_each` if the outcomes are those of the columns, and not of the rows.
+    Each of `if_counts` is a warning that holds unless its row's outcome is a ratio.
     """
 
     rows: list[DataRow]
@@ -77,3 +83,4 @@ class Observed(NamedTuple):
     warnings: list[Diagnostic]
     time_header: str
     has_a_column_for_each: bool
+    if_counts: tuple[tuple[DataRow, Diagnostic], ...] = ()

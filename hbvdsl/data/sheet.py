@@ -12,7 +12,18 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from hbvdsl.data.cells import CellFault, is_blank, key, leave_out, plain, readings, shown, squeezed, unguarded
+from hbvdsl.data.cells import (
+    CellFault,
+    as_money,
+    is_blank,
+    key,
+    leave_out,
+    plain,
+    readings,
+    shown,
+    squeezed,
+    unguarded,
+)
 from hbvdsl.data.limits import check_size
 from hbvdsl.diagnostics import Diagnostic, HbvError, Span, closest, error
 
@@ -21,6 +32,7 @@ T = TypeVar("T")
 _MOST_FAULTS = 10
 _PERCENT = re.compile(r"[ ,_]*[(\[]? ?(?:in )?% ?[)\]]?$| ?[(\[]per ?cent(?:age)?[)\]]$")
 _ORDINARY = re.compile(r"-?[0-9]{1,30}(?:\.[0-9]{1,30})?(?:[eE][+-]?[0-9]{1,2})?")
+_ONE_WAY = "leave out thousands separators, or add a decimal place"
 NO_VALUE = "the cell has no value"
 
 
@@ -65,6 +77,10 @@ class Sheet:
         self.renamed: set[int] = set()
         # Columns that the spec has spoken of, and so knows about.
         self.settled: set[int] = set()
+        # For each column that `where` tests, its cells in the rows that the test left out.
+        self.left_out: dict[int, set[str]] = {}
+        # A hint can offer `where` only for a file that a `table` or an `observe` reads.
+        self.takes_options = False
         self.aliases: dict[str, int] = {}
         # The line and column of each formula whose 0 may be only a placeholder.
         self.uncalculated: set[tuple[int, int]] = set()
@@ -222,6 +238,13 @@ class Sheet:
         filled = filled or [cell for cell in self.columns[column] if not is_blank(cell)][:500]
         return 2 * sum(bool(_ORDINARY.fullmatch(c) or readings(c)) for c in filled) >= max(1, len(filled))
 
+    def holds_percentages(self, column: int) -> bool:
+        return self.is_percent(column) or any("%" in cell for cell in self.columns[column])
+
+    def has_lost_values(self, column: int) -> bool:
+        """Whether a test of this column left out a row that had anything but 0 in it."""
+        return any(not (found := readings(cell)) or found.point for cell in self.left_out.get(column, ()))
+
     def is_percent(self, column: int) -> bool:
         return bool(_PERCENT.search(plain(self.headers[column][:200])))
 
@@ -235,19 +258,35 @@ class Sheet:
         if self._only_points and not percent and all(map(_ORDINARY.fullmatch, filled)):
             return np.array([float(cell or "nan") for cell in cells])
         marks = _decimal_marks(self.whole[column])
+        currencies: list[str] = []
 
         def read(cell: str) -> float | None:
             if is_blank(cell):
                 if optional:
                     return None
                 raise CellFault("E0406", NO_VALUE)
+            if not percent and (money := as_money(cell)):
+                currencies.append(money[0])
+                if money[0] != currencies[0]:
+                    message = f"{shown(cell)} is in another currency than the rows above it"
+                    raise CellFault("E0406", message, "convert the column to one currency")
+                return self._amount(money[1], marks)
             if not readings(cell):
-                is_note = self.header_of(column) and not any(map(str.isdigit, cell))
+                is_note = self.takes_options and self.header_of(column) and not any(map(str.isdigit, cell))
                 hint = f"if it marks a missing value, {leave_out(self.header_of(column), cell)}"
                 raise CellFault("E0406", f"{shown(cell)} is not a number", hint if is_note else "")
             return self.number(cell + "%" if percent and "%" not in cell else cell, marks)
 
         return np.array(self.parse(column, read), dtype=float)
+
+    def _amount(self, digits: str, marks: frozenset[str]) -> float:
+        """Money seldom has three decimal places, so custom alone cannot make `€1.250` one and a quarter."""
+        value, found = self.number(digits, marks), readings(digits)
+        if found and found.point and found.comma and not marks:
+            larger = max(found.point, found.comma, key=abs)
+            if value != larger:
+                raise CellFault("E0407", f"{shown(digits)} could be {value:g} or {larger:g}", _ONE_WAY)
+        return value
 
     def numbers_where_possible(self, column: int) -> Float[np.ndarray, " row"]:
         """The column's numbers, with NaN for anything else."""
@@ -280,7 +319,7 @@ class Sheet:
                 self.warnings.append(Diagnostic("W0440", message, Span(str(self.path)), hint))
         if len(marks) != 1:
             message = f"{shown(cell)} could be {point:g} or {comma:g}"
-            raise CellFault("E0407", message, "leave out thousands separators, or add a decimal place")
+            raise CellFault("E0407", message, _ONE_WAY)
         return point if "." in marks else comma
 
     @cached_property
@@ -296,6 +335,8 @@ def _decimal_marks(cells: Iterable[str]) -> frozenset[str]:
     """The decimal marks of those numbers that can be read in one way only."""
     marks = set()
     for cell in set(cells):
-        if ("." in cell or "," in cell) and (found := readings(cell)):
+        if "." not in cell and "," not in cell:
+            continue
+        if found := readings(cell) or ((money := as_money(cell)) and readings(money[1])):
             marks |= {"."} if found.comma is None else {","} if found.point is None else set()
     return frozenset(marks)

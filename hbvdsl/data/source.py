@@ -47,6 +47,7 @@ def open_source(path: Path, source: Source, expected: Collection[str], span: Spa
         if isinstance(test, where.Comparison) and test.is_of_text
     }
     sheet = read_sheet(path, [*expected, *stated], span, sieve, source.worksheet, source.encoding)
+    sheet.takes_options = True
     roles = [(sheet.named(column, span), role) for column, role in source.roles]
     for column in [sheet.named(name, span) for name in source.ignored]:
         sheet.rename(column, "")

@@ -7,8 +7,6 @@ import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
-
 from hbvdsl.data.cells import CellFault, is_blank, key, plain, readings, shown
 from hbvdsl.data.sheet import Sheet
 from hbvdsl.diagnostics import suggest
@@ -19,9 +17,13 @@ EVERYONE = frozenset(
     {"both", "both_sexes", "mixed", "all", "all_ages", "any", "total", "persons", "everyone"}
 )
 SEXES = (
-    {"female", "females", "f", "woman", "women", "girls"},
-    {"male", "males", "m", "man", "men", "boys"},
+    {"female", "females", "f", "woman", "women", "girls", "fmle", "sex_fmle"},
+    {"male", "males", "m", "man", "men", "boys", "mle", "sex_mle"},
 )
+# Eurostat's, SDMX's and WHO's codes.
+_BOTH_SEXES = ("t", "btsx", "sex_btsx")
+_CODED = re.compile(r"y_?(lt|le|ge)?([0-9]{1,3})(?:[-t]([0-9]{1,3}))?")
+_SIGNS = {"lt": "<", "le": "<=", "ge": ">="}
 _RANGE_WORDS = (
     "group",
     "band",
@@ -40,7 +42,7 @@ _CONTACTING = ("{}_contactor", "participant_{}", "{}_participant", "part_{}")
 _CONTACTED = ("{}_contactee", "{}_cotactee", "contact_{}", "{}_contact", "contact_{}_group", "cnt_{}")
 _ENDS = (("lower", "upper"), ("low", "high"), ("lo", "hi"), ("min", "max"), ("start", "end"))
 _N = r"(-?[0-9]{1,9}(?:[.,][0-9]{1,17})?)"
-_UNIT = re.compile(r"(?<=[0-9+]) ?(year|yr|y|month|mo|week|wk|day)s?\b(?: old)?")
+UNIT = re.compile(r"(?<=[0-9+]) ?(year|yr|y|month|mo|week|wk|day)s?\b(?: old)?")
 _UNITS = {"yr": "year", "y": "year", "mo": "month", "wk": "week"}
 _RETYPE = "format the column as text and type the range again"
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -105,6 +107,8 @@ def find_columns(sheet: Sheet, axis: Axis, names: list[str]) -> AxisColumns | No
                 return AxisColumns(first, last)
             if sheet.find(name) is None and (ends := _loose_ends(sheet, name)):
                 return ends
+            if first is not None and first in sheet.renamed and sheet.names[first].endswith("_start"):
+                return AxisColumns(first)
             if sheet.find(name) is None and (first is not None or last is not None):
                 other = f"`{name}_to` (the first value past the range)" if last is None else f"`{name}_from`"
                 raise sheet.missing(
@@ -142,7 +146,8 @@ def labels_among(headers: Mapping[int, str], axis: Axis) -> tuple[dict[int, Any]
     for index, header in headers.items():
         if not is_blank(header) and key(header) not in EVERYONE:
             try:
-                found[index] = read(header_as_cell(header, axis))
+                if (place := read(header_as_cell(header, axis))) != EVERY:
+                    found[index] = place
             except CellFault as fault:
                 if fault.code == "E0409":
                     spoilt[index] = fault
@@ -169,7 +174,7 @@ def label_reader(axis: Axis) -> Callable[[str], int]:
         if found:
             options = " or ".join(f"`{axis.labels[index]}`" for index in found)
             raise CellFault("E0408", f"{shown(cell)} could be {options}", "use the spec's capitals")
-        if is_blank(cell) or key(cell) in EVERYONE:
+        if is_blank(cell) or key(cell) in EVERYONE or (key(cell) in _BOTH_SEXES and "fmle" in loose):
             return EVERY
         message = f"{shown(cell)} is not a label of `{axis.base_name}`"
         raise CellFault("E0408", message, f"{suggest(cell, axis.labels)} (`where` can leave other rows out)")
@@ -200,11 +205,13 @@ def range_reader(axis: Axis, bands: Iterable[Axis] = ()) -> Callable[[str], Rang
 
 def parse_range(cell: str, floor: float = 0, unit: str | None = None, labels: Iterable[str] = ()) -> Range:
     text = re.sub(r"^age[ds]? ", "", plain(cell))
+    if coded := _CODED.fullmatch(text):
+        text = _SIGNS.get(coded[1], "") + "-".join(filter(None, coded.groups()[1:])) + " years"
     if _DATE.fullmatch(text):
         message = f"{shown(cell)} is a date: a spreadsheet has probably converted a range such as 1-4 or 5-9"
         raise CellFault("E0409", message, _RETYPE)
-    units = {_UNITS.get(word, word) for word in _UNIT.findall(text)}
-    text = _UNIT.sub("", text).strip()
+    units = {_UNITS.get(word, word) for word in UNIT.findall(text)}
+    text = UNIT.sub("", text).strip()
     scale = DAYS_IN[min(units)] / DAYS_IN.get(unit or "year", math.nan) if units else 1.0
     found = _bare_range(text, min(floor, 0)) if len(units) < 2 and scale > 0 else None
     if found is None:
@@ -287,28 +294,3 @@ def close_within(
             together.setdefault(survey, set()).add(each)
     closed = {survey: close_ranges(group, inclusive=inclusive) for survey, group in together.items()}
     return [closed[survey][each] if each else None for each, survey in pairs]
-
-
-def read_ranges(sheet: Sheet, axis: Axis, columns: AxisColumns, bands: Iterable[Axis] = ()) -> list[Range]:
-    """Each row's range. A faulty row is noted on the sheet, and gives the whole axis."""
-    whole = Range(axis.edges[0], math.inf)
-    if columns.last is None:
-        return [found or whole for found in sheet.parse(columns.first, range_reader(axis, bands))]
-
-    def end(cell: str) -> float:
-        endless = is_blank(cell) or key(cell) in ("inf", "+", "infinity", "∞")
-        return math.inf if endless else sheet.number(cell)
-
-    def between(low: float, high: float) -> Range:
-        return Range(low, high, "dashed" if columns.dashed and math.isfinite(high) else "exact")
-
-    lows = np.nan_to_num(sheet.numbers(columns.first, optional=True), nan=whole.low).tolist()
-    highs = [math.inf if high is None else high for high in sheet.parse(columns.last, end)]
-    pairs = list(zip(lows, highs, strict=True))
-    known = {pair: between(*pair) for pair in set(pairs)}
-    ranges = [known[pair] for pair in pairs]
-    for row, found in enumerate(ranges):
-        if found.high < found.low or (found.high == found.low and not columns.dashed):
-            hint = "the end is the first value past the range, so one year from 5 is 5 to 6"
-            sheet.fault("E0410", f"the range from {found} is empty", row, columns.last, hint)
-    return ranges

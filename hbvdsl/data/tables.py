@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hbvdsl.data import matrices, strata
+from hbvdsl.data.cells import squeezed
 from hbvdsl.data.contacts import Contacts
 from hbvdsl.data.files import locate
 from hbvdsl.data.filling import Filler
@@ -38,6 +39,7 @@ class Grid:
     values: Float[np.ndarray, "..."]
     warnings: tuple[Diagnostic, ...] = ()
     speaks_of_percentages: bool = False
+    in_percent: bool = False
 
 
 def read_table(
@@ -56,6 +58,7 @@ def read_table(
     contacts: Contacts | None = None,
     pairwise_values: bool = False,
     step: float | None = None,
+    is_rate: bool = False,
 ) -> Grid:
     """A bin takes the mean of the ranges that overlap it, or with `counts` its share of their people.
 
@@ -88,6 +91,7 @@ def read_table(
         contacts,
     )
     values = filler.fill(moments, len(times))
+    _warn_of_ages(entries, axes, linear, is_rate)
     found = [
         *sheet.warnings,
         *(_left_out(sheet, entries.values.sum(), np.nansum(values), span) if counts else ()),
@@ -104,16 +108,39 @@ def read_table(
         found.append(Diagnostic("W0435", message, span, hint))
     warnings = tuple(found)
     if not over_time:
-        return Grid(None, values[0, ...], warnings, entries.speaks_of_percentages)
+        return Grid(None, values[0, ...], warnings, entries.speaks_of_percentages, entries.in_percent)
     if starts[0] > clock.start + 1e-9 and not extended and elsewhere is None:
         message = f"`{sheet.path.name}` starts at {starts[0]:g}, after the model's start at {clock.start:g}"
-        hint = "add `extended` to hold the first value backwards, or `elsewhere 0`"
+        hint = "add `extended` to hold the first value backwards, or `elsewhere 0` if it is 0 until then"
+        for axis in (axis for axis in axes if axis.edges):
+            if (last := max(entries.places[axis.name])).kind == "single" and last.low < axis.edges[-2]:
+                hint += f". With `elsewhere`, write the last {axis.name} as `{last}+` if it is an open group"
         if starts[0] >= clock.end:
             message, hint = f"{message} and its end at {clock.end:g}", _OTHER_UNITS
         raise error("E0416", message, span, hint)
     if times[0] > max(starts[0], clock.start):  # The first period also covers the half before its midpoint.
         times, values = np.concatenate([starts[:1], times]), np.concatenate([values[:1], values])
-    return Grid(times, values, warnings, entries.speaks_of_percentages)
+    return Grid(times, values, warnings, entries.speaks_of_percentages, entries.in_percent)
+
+
+def _warn_of_ages(entries: Entries, axes: tuple[Axis, ...], linear: frozenset[str], is_rate: bool) -> None:
+    sheet = entries.sheet
+    for axis in (axis for axis in axes if axis.edges):
+        ranges = set(entries.places[axis.name])
+        are_starts = any(each.kind == "single" for each in ranges) and axis.base_name not in linear
+        if (
+            are_starts
+            and all(each.kind != "dashed" for each in ranges)
+            and any(map(sheet.has_lost_values, entries.columns))
+        ):
+            message = f"`where` leaves out some values, so the {axis.base_name} before each stands in for it"
+            sheet.warn("W0427", message, -1, f"give the missing values, or say `linear in {axis.base_name}`")
+        is_abridged = max(np.diff(sorted({each.low for each in ranges})), default=0) > 1
+        if is_rate and is_abridged and squeezed(sheet.headers[entries.columns[0]]) in ("qx", "nqx"):
+            message = (
+                "a life table's `qx` is the chance of dying over a whole age group, and is read as a rate"
+            )
+            sheet.warn("W0442", message, -1, "read its death rates, which are usually called `mx`")
 
 
 def _left_out(sheet: Sheet, listed: float, kept: float, span: Span) -> tuple[Diagnostic, ...]:

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from hbvdsl.data.cells import CellFault, is_blank, plain, readings, squeezed
-from hbvdsl.data.dates import MONTH_NUMBER, DateReader
+from hbvdsl.data.dates import MONTH_NUMBER, SERIAL, DateReader
 from hbvdsl.data.sheet import Sheet
 from hbvdsl.ir.program import Clock
 
@@ -28,7 +28,7 @@ UNITS = ("hour", "day", "week", "month")
 _WEEK_EDGE = re.compile(r"(?:date|for)?week(?:(end)|start|begin|commenc)")
 _YEAR_WEEKS = ("year_week", "iso_year_week", "yearweek_iso")
 _YEARS = ("year", "iso_year", "mmwr_year", "epi_year")
-_WEEKS = ("week", "iso_week", "mmwr_week", "epi_week", "week_number", "week_no")
+_WEEKS = ("week", "iso_week", "mmwr_week", "epi_week", "week_number", "week_no", "wk")
 # These count only if their cells are on the calendar: `week` 5 alone could be the fifth of any year, or of a run.
 _OTHERS = (
     "period_id",
@@ -141,7 +141,9 @@ def is_on_calendar(cells: tuple[str, ...]) -> bool:
     dated = [
         c
         for c in filled
-        if re.fullmatch(r"[12][0-9]{5,7}", c) or (re.search("[0-9]{2}", c) and not readings(c))
+        if re.fullmatch(r"[12][0-9]{5,7}", c)
+        or SERIAL.fullmatch(c)
+        or (re.search("[0-9]{2}", c) and not readings(c))
     ]
     return 2 * len(dated) > len(filled)
 
@@ -171,6 +173,8 @@ def _gathered(
         return None
     months, days = numbers(month, "m?", 12), numbers(day, "", 31)
     weeks, quarters = numbers(week, "(?:w|week)?", 53), numbers(quarter, "q?", 4)
+    if months and weeks and not all(map(_is_week_in_month, weeks, months)):
+        weeks = None  # They are counted within each month.
     forms = (
         ("date", "{}-{}-{}", (month, day), (months, days)),
         ("year_week", "{}-{}", (week,), (weeks,)),
@@ -185,6 +189,13 @@ def _gathered(
     header = " and ".join(sheet.headers[column] for column in columns)
     texts = [form.format(*(part or "?" for part in row)) if any(row) else "" for row in cells]
     return TimeColumns(name, sheet.add_column(header, texts), None, columns)
+
+
+def _is_week_in_month(week: str, month: str) -> bool:
+    """Roughly, since a week may straddle two months or two years."""
+    if not (week.isdigit() and month.isdigit()):
+        return True
+    return abs(((int(week) - 0.5) * 12 / 52 - (int(month) - 0.5) + 6) % 12 - 6) < 1
 
 
 def times_across(sheet: Sheet, used: Collection[int | None], clock: Clock) -> dict[int, str]:

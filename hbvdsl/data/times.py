@@ -10,8 +10,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from hbvdsl.data import where
-from hbvdsl.data.cells import CellFault, is_blank, key, plain, readings, shown, spelt
-from hbvdsl.data.dates import ISO_HINT, DateReader, Period, is_numbered_week, week_at
+from hbvdsl.data.cells import CellFault, is_blank, key, plain, readings, shown, spelt, words_of
+from hbvdsl.data.dates import ISO_HINT, SERIAL, DateReader, Period, is_numbered_week, week_at
 from hbvdsl.data.sheet import Sheet
 from hbvdsl.data.source import TIME_WORDS, Source, date_readers, waits
 from hbvdsl.data.strata import Range, close_within
@@ -31,6 +31,7 @@ from hbvdsl.ir.program import Clock
 _PERIOD = re.compile(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?(?:-|to) ?([0-9]{1,9}(?:\.[0-9]{1,9})?)")
 _YEAR_AND_TWO_DIGITS = re.compile(r"([0-9]{4})-([0-9]{2})")
 _LONGEST_SHORT_PERIOD = 50
+_WEEK_WORDS = frozenset({"week", "wk", "epiweek", "isoweek", "yearweek", "semana", "semaine", "woche", "kw"})
 
 
 class When(NamedTuple):
@@ -77,6 +78,17 @@ class Times:
         cells = set(self.sheet.columns[self.columns.start])
         return all(is_blank(cell) or re.fullmatch("[12][0-9]{3}", cell) for cell in cells)
 
+    @cached_property
+    def _are_serials(self) -> bool:
+        """Whether a spreadsheet has saved the dates as its own numbers for them, such as 43891."""
+        name, clock = self.columns.name, self.clock
+        numbers = [cell for cell in set(self.sheet.columns[self.columns.start]) if readings(cell)]
+        if not (has_calendar(clock) and all(map(SERIAL.fullmatch, numbers))):
+            return False
+        if name in ("time", "period", "year", f"{clock.unit}s", *UNITS):
+            return all(self.in_model_time(float(cell)) > clock.end for cell in numbers)
+        return True
+
     def header_for(self, when: When) -> str:
         """What `where` calls the column."""
         header = self.sheet.headers[self.columns.start]
@@ -114,6 +126,7 @@ class Times:
                     known[first, last] = None
                     sheet.fault(fault.code, fault.message, row, end if last else start, fault.hint)
         self._warn_of_doubts(firsts)
+        self._warn_of_other_years([known[pair] for pair in pairs])
         return [known[pair] for pair in pairs]
 
     def _when(self, first: Range | Period | None, last: Range | Period | None, cell: str) -> When | None:
@@ -143,6 +156,8 @@ class Times:
         if is_blank(cell):
             return None
         if readings(text):
+            if self._are_serials and SERIAL.fullmatch(text):
+                return self._period(cell)
             number = self.sheet.number(cell)
             is_code = re.fullmatch(r"[12][0-9]{3}[0-5][0-9](?:[0-3][0-9])?", text)
             if is_code and (name == "date" or (has_calendar(clock) and number > clock.end)):
@@ -198,6 +213,31 @@ class Times:
             not 0 < (number - year) % 100 <= _LONGEST_SHORT_PERIOD for year, number in pairs
         )
 
+    def _warn_of_other_years(self, whens: list[When | None]) -> None:
+        """Of years that the spec or the file speaks of, but that the reading takes no account of."""
+        sheet, name, clock = self.sheet, self.columns.name, self.clock
+        cells, header = sheet.columns[self.columns.start], shown(sheet.headers[self.columns.start])
+        is_calendars = any(when and when.unit == "quarter" for when in whens) or self.are_whole_years
+        if is_calendars and self.dates.season_start not in (None, 1):
+            message = f"`seasons from` is for years such as `2010/11`, so {header} is read by the calendar"
+            sheet.warn(
+                "W0425", message, -1, "if that is meant, leave it out. Otherwise give the periods' dates"
+            )
+        beside = sheet.find("year", "season") if name in UNITS and clock.start_date else None
+        for row, when in enumerate(whens if beside is not None else ()):
+            assert beside is not None and clock.start_date
+            year = sheet.columns[beside][row]
+            if not when or isinstance(when.written, datetime) or not re.match("(19|20)[0-9]{2}", year):
+                continue
+            days = min(max((when.at - clock.start) * DAYS_IN[clock.unit or "day"], -1e5), 1e5)
+            nearby = {str((clock.start_date + timedelta(days + off)).year) for off in (-7, 7)}
+            if year not in nearby:
+                message = (
+                    f"{name} {cells[row]} is counted from time 0, whatever its year or season ({shown(year)})"
+                )
+                hint = f"give each row's `date`, or if that is meant, say `ignoring {spelt(sheet.headers[beside])}`"
+                return sheet.warn("W0425", message, row, hint)
+
     def _warn_of_doubts(self, found: list[Range | Period | None]) -> None:
         sheet, (name, column, _, _), clock = self.sheet, self.columns, self.clock
         cells, header = sheet.columns[column], sheet.headers[column]
@@ -241,7 +281,8 @@ class Times:
                 "W0425",
                 message,
                 -1,
-                f"if so, say `column {spelt(header)} as {name}`. If it is the first, start the run at `1 {name}`",
+                f"if so, say `column {spelt(header)} as {name}`. If it is the first, start the run at `1 {name}`"
+                + f". If they are the calendar's {name}s, add a column `year`" * (name in ("week", "month")),
             )
         are_years = ranges and all(
             1900 <= each.low <= 2100 and each.low.is_integer() for each in ranges.values()
@@ -281,7 +322,8 @@ def open_times(
     dates = reader(
         columns.start,
         columns.end,
-        of_weeks="week" in columns.name or bool(source.numbering),
+        of_weeks="week" in columns.name
+        or bool(source.numbering or _WEEK_WORDS & words_of(sheet.headers[columns.start])),
         numbering="MMWR" if "mmwr" in headers else "ISO" if "iso" in headers else None,
     )
     sheet.aliases |= dict.fromkeys(TIME_WORDS, columns.start)

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Literal
 
 from hbvdsl.data.cells import (
-    TOTALS,
     CellFault,
     is_blank,
     key,
-    leave_out,
     plain,
     quoted,
     readings,
     shown,
     spelt,
+    words_of,
 )
 from hbvdsl.data.dates import MONTH_NUMBER, DateReader
 from hbvdsl.data.sheet import Sheet
@@ -39,10 +38,6 @@ _SEX_WORDS = frozenset().union(*SEXES)
 def unread_columns(sheet: Sheet, used: Collection[int | None]) -> list[int]:
     """Those that the spec does not say it is `ignoring`."""
     return [column for column, label in enumerate(sheet.labels) if label and column not in used]
-
-
-def _words(header: str) -> set[str]:
-    return set(re.findall("[a-z]+", plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", header[:200]))))
 
 
 def _filled(sheet: Sheet, column: int) -> list[str]:
@@ -67,7 +62,7 @@ def _is_date(cell: str, read: DateReader) -> bool:
 
 def topic_of(sheet: Sheet, column: int) -> Topic | None:
     """What the column seems to be about, by its header or by most of its cells."""
-    words, cells = _words(sheet.headers[column]), _filled(sheet, column)
+    words, cells = words_of(sheet.headers[column]), _filled(sheet, column)
     if not cells or words & _SUMMARIES:
         return None
     if words & {"sex", "gender", "sexe", "sexo"} or all(key(cell) in _SEX_WORDS for cell in cells):
@@ -87,10 +82,10 @@ def topic_of(sheet: Sheet, column: int) -> Topic | None:
 
 def _topic_of_axis(axis: Axis) -> Topic | None:
     if axis.edges:
-        return "ages" if (axis.parent or axis).unit or "age" in _words(axis.base_name) else None
+        return "ages" if (axis.parent or axis).unit or "age" in words_of(axis.base_name) else None
     if key(axis.base_name) in ("sex", "gender") or all(key(label) in _SEX_WORDS for label in axis.labels):
         return "sexes"
-    return "ages" if "age" in _words(axis.base_name) else None
+    return "ages" if "age" in words_of(axis.base_name) else None
 
 
 def warn_of_topics(
@@ -128,7 +123,7 @@ def warn_of_topics(
 
 def _as_a_time(sheet: Sheet, column: int, times: Times | None, is_table: bool) -> str | None:
     """The name under which the column would be read rightly, if that is clear."""
-    words = _words(sheet.headers[column])
+    words = words_of(sheet.headers[column])
     if times is None and is_table:
         return None
     if times and _is_an_end(sheet, column):
@@ -139,7 +134,7 @@ def _as_a_time(sheet: Sheet, column: int, times: Times | None, is_table: bool) -
 
 
 def _is_an_end(sheet: Sheet, column: int) -> bool:
-    return bool(_words(sheet.headers[column]) & {"end", "ending", "until", "stop", "to", "finish"})
+    return bool(words_of(sheet.headers[column]) & {"end", "ending", "until", "stop", "to", "finish"})
 
 
 def _adds_to_times(sheet: Sheet, column: int, times: Times | None, is_table: bool) -> bool:
@@ -176,7 +171,7 @@ def telling_apart(sheet: Sheet, unread: Sequence[int], tied: Sequence[Sequence[i
 
     def could_be(column: int) -> bool:
         is_code = 2 * len(set(sheet.columns[column])) <= sheet.size or topic_of(sheet, column) is not None
-        is_code = is_code or bool(_words(sheet.headers[column]) & {"id", "code", "fips"})
+        is_code = is_code or bool(words_of(sheet.headers[column]) & {"id", "code", "fips"})
         return separated(column) > 0 and (is_code or not sheet.is_numeric(column))
 
     return max(
@@ -188,20 +183,3 @@ def ways_to_choose(sheet: Sheet, column: int, row: int) -> str:
     header = spelt(sheet.headers[column])
     cells = sheet.texts(column)
     return f"choose rows, as in `where {header} == {quoted(cells[row])}`, or add up counts with `summed`"
-
-
-def check_no_totals(sheet: Sheet, unread: Sequence[int], tied: Sequence[Sequence[int]]) -> None:
-    """`summed` would count everyone twice if a total lay among its parts."""
-    for column, row in _totals(sheet, unread, tied):
-        hint = leave_out(sheet.headers[column], sheet.columns[column][row])
-        sheet.fault("E0417", "this is a total, which `summed` would add to its parts", row, column, hint)
-        sheet.check()
-
-
-def _totals(sheet: Sheet, unread: Sequence[int], tied: Sequence[Sequence[int]]) -> Iterator[tuple[int, int]]:
-    for column in unread:
-        cells = sheet.columns[column]
-        totals = {cell for cell in set(cells) if key(cell) in EVERYONE or plain(cell) in TOTALS}
-        for rows in tied if totals else ():
-            if len({cells[row] for row in rows}) > 1:
-                yield from ((column, row) for row in rows if cells[row] in totals)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -49,6 +50,10 @@ def with_strata(
     """If none is named, the values are under the labels of an axis that has no column."""
     columns = {each.column for each in named}
     headers = {at: label for at, label in enumerate(sheet.labels) if at not in used or at in columns}
+    # Alone, `y1` and `x1` are the names of series, though Eurostat and R write ages so.
+    headers = {
+        at: label for at, label in headers.items() if not (named and re.fullmatch("[xy]_?[0-9]", label))
+    }
     for axis in absent:
         labels = strata.labels_among(headers, axis)[0]
         if not named:

@@ -63,9 +63,15 @@ def comparisons(tests: Iterable[Test]) -> list[Comparison]:
 
 def chosen(sheet: Sheet, tests: Iterable[Test], dates: Callable[[int], DateReader]) -> Sheet:
     """The rows that pass every test. `dates` gives a column's reader."""
+
     # Names come first, so that a note or a total in another row is never taken for a number.
-    for test in sorted(tests, key=lambda test: not all(each.is_of_text for each in comparisons([test]))):
-        rows = [row for row, holds in enumerate(passing(sheet, test, dates)) if holds]
+    def turn(test: Test) -> tuple[bool, bool]:
+        parts = comparisons([test])
+        return not all(each.is_of_text for each in parts), any(each.sign != "==" for each in parts)
+
+    for test in sorted(tests, key=turn):
+        passes = passing(sheet, test, dates)
+        rows = [row for row, holds in enumerate(passes) if holds]
         sheet.check()
         absent = [(each, hint) for each in comparisons([test]) if (hint := _if_absent(sheet, each))]
         if not rows:
@@ -79,6 +85,9 @@ def chosen(sheet: Sheet, tests: Iterable[Test], dates: Callable[[int], DateReade
             sheet.warnings.append(Diagnostic("W0423", message, each.span, hint))
         for each in comparisons([test]):
             _warn_of_twins(sheet, each, comparisons([test]))
+            column = sheet.named(each.column, each.span)
+            failed = (cell for cell, holds in zip(sheet.columns[column], passes, strict=True) if not holds)
+            sheet.left_out.setdefault(column, set()).update(failed)
         sheet = sheet.subset(rows)
     return sheet
 
@@ -96,7 +105,8 @@ def _warn_of_twins(sheet: Sheet, test: Comparison, others: list[Comparison]) -> 
             message = (
                 f"`{test.column}` also has {shown(twin)}, which is not taken for {shown(str(test.value))}"
             )
-            hint = f"if they are the same, test `{spelt(test.column)} in ({quoted(str(test.value))}, {quoted(twin)})`"
+            both = f"{spelt(test.column)} in ({quoted(str(test.value))}, {quoted(twin)})"
+            hint = f"if they are the same, test `{'not ' * (test.sign == '!=')}{both}` instead"
             sheet.warnings.append(Diagnostic("W0423", message, test.span, hint))
 
 
@@ -141,7 +151,7 @@ def _scale(sheet: Sheet, test: Comparison, read_date: DateReader) -> tuple[Any, 
 
     def number(cell: str) -> float:
         is_year = test.column.lower() == "year"
-        if readings(cell) and not (is_year and re.fullmatch("[12][0-9]{5,7}", cell)):
+        if readings(cell) and not (is_year and re.fullmatch("[12][0-9]{5,7}|[345][0-9]{4}", cell)):
             return sheet.number(cell)
         if is_year:
             return float(cell[:4]) if re.match("[12][0-9]{3}", cell) else read_date(cell).stamp.year

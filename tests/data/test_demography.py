@@ -123,6 +123,24 @@ def test_mortality_follows_the_variants_definition(wpp, variant, year):
     assert (country.mortality.values[-1] == (DEATH if year == 1970 else DEATH / 2)).all()
 
 
+@pytest.mark.parametrize(
+    ("encoding", "marks"),
+    [("cp1252", ";,"), ("utf-16", "\t."), ("utf-8", ",.")],
+    ids=["Europe", "text", "case"],
+)
+def test_the_uns_files_after_a_spreadsheet_has_saved_them(wpp, encoding, marks):
+    (clean,), _ = load_countries(["Namibia"], [wpp], "medium")
+    for file in wpp.glob("WPP*"):
+        rows = (
+            pd.read_csv(file, keep_default_na=False).replace("Namibia", "Namíbia").rename(columns=str.lower)
+        )
+        rows.to_csv(file, sep=marks[0], decimal=marks[1], encoding=encoding, index=False)
+    (saved,), _ = load_countries(["NAM"], [wpp], "medium")
+    assert saved.name == "Namíbia"
+    for series in ("population", "mortality", "fertility"):
+        np.testing.assert_allclose(getattr(saved, series).values, getattr(clean, series).values)
+
+
 def test_faults_in_the_uns_files(wpp, tmp_path, refused):
     def message(country="NAM", **options):
         return refused(write_demography, country, tmp_path / "out", **{"wpp": wpp, **options})

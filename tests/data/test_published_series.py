@@ -210,7 +210,7 @@ HINTS = [
     ("each week", "day,value\n1,5\n2,3\n3,4", "W0439.*0.143 weeks apart", None),
     ("each day", "day,value\n1,5\n8,3\n15,4", "W0439.*7 days apart", None),
     ("cumulative", "day,value\n1,50\n2,30\n3,4", "W0511", "each day"),
-    ("each day", "period,value\n2020-W10,5", "E0424.*for a week", ""),
+    ("each day", "period,value\n2020-W10,5", "E0424.*for a week", "each week"),
     ("each day", "year,value\n2020,5", "E0424.*only a year", "each year"),
     ("each day", "day,new\n1,5", "E0405.*no column `value`", "column new"),
     ("each day", LONG, "E0405.*`column NAME`", None),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 import zipfile
@@ -66,36 +67,66 @@ def load_countries(
     }
 
 
+def _rows_about(file: Path, places: set[str], encoding: str) -> tuple[str, pd.DataFrame] | None:
+    """The files are too large to hold whole. A spreadsheet may have saved them with other separators."""
+    usual = {
+        key(name): name
+        for names in (_PLACES, _KEYS, ["Sex", "MidPeriod"], *_VALUES.values())
+        for name in names
+    }
+    for separator in ",;\t":
+        form = {"sep": separator, "encoding": encoding, "skipinitialspace": True}
+        written = pd.read_csv(file, nrows=0, **form).columns
+        names = {own: usual[key(own)] for own in written if key(own) in usual}
+        header = set(names.values())
+        series = next((name for name, values in _VALUES.items() if header >= {*values, *_KEYS}), None)
+        if series is None or (series == "mortality" and "Sex" not in header) or len(header) < len(names):
+            continue
+        kinds = {own: "category" for own in names if names[own] in (*_PLACES, "Variant", "Sex", "Time")}
+        options = {"usecols": list(names), "dtype": kinds, "keep_default_na": False}  # NA is Namibia.
+        with pd.read_csv(file, chunksize=200_000, **form, **options) as chunks:
+            renamed = (chunk.rename(columns=names) for chunk in chunks)
+            rows = pd.concat([chunk[_about(chunk, places)].astype(str) for chunk in renamed])
+        for column in header & {"MidPeriod", *_VALUES[series]} if separator == ";" else ():
+            if rows[column].str.contains(",").any():  # A point then marks thousands, and is refused.
+                rows[column] = rows[column].str.translate(str.maketrans(",.", ".,"))
+        return series, rows
+    return None
+
+
+def _decoded(file: Path, places: set[str]) -> tuple[str, pd.DataFrame] | None:
+    for encoding in ("utf-8-sig", "utf-16"):
+        with contextlib.suppress(UnicodeError):
+            return _rows_about(file, places, encoding)
+    return _rows_about(file, places, "cp1252")
+
+
 def _read(file: Path, places: set[str], *, optional: bool) -> tuple[str, pd.DataFrame] | None:
-    """The file's series, and its rows about `places`. The files are too large to hold whole."""
+    """The file's series, and its rows about `places`."""
     if file.suffix.lower() in _WORKBOOKS:
         raise error("E0432", f"`{file}` is a workbook, and `--wpp` reads CSV files", hint=_CSV_HINT)
     try:
-        header = set(pd.read_csv(file, nrows=0, encoding="utf-8-sig").columns)
-        series = next((name for name, values in _VALUES.items() if header >= {*values, *_KEYS}), None)
-        if series is None or (series == "mortality" and "Sex" not in header):
-            if optional:
-                return None
-            hint = "it needs Location, Variant, Time and AgeGrpStart, with PopFemale and PopMale, mx or ASFR"
-            raise error("E0432", "this is not one of the UN's CSV files by age", Span(str(file)), hint)
-        columns = header & {*_PLACES, *_KEYS, *_VALUES[series], "Sex", "MidPeriod"}
-        kinds = dict.fromkeys(columns & {*_PLACES, "Variant", "Sex", "Time"}, "category")
-        options = {"usecols": list(columns), "dtype": kinds, "keep_default_na": False}  # NA is Namibia.
-        with pd.read_csv(file, chunksize=200_000, encoding="utf-8-sig", **options) as chunks:
-            rows = pd.concat([chunk[_about(chunk, places)].astype(str) for chunk in chunks])
+        found = _decoded(file, places)
     except UnicodeError:
         raise error(
             "E0432", f"`{file}` is not one of the UN's CSV files, which are UTF-8", hint=_CSV_HINT
         ) from None
     except _UNREADABLE as cause:
         raise error("E0432", f"cannot read `{file}`: {getattr(cause, 'strerror', None) or cause}") from None
+    if found is None:
+        if optional:
+            return None
+        hint = f"it needs Location, Variant, Time and AgeGrpStart, with PopFemale and PopMale, mx or ASFR: {_CSV_HINT}"
+        raise error("E0432", "this is not one of the UN's CSV files by age", Span(str(file)), hint)
+    series, rows = found
     for column in ["Time", "AgeGrpStart", *_VALUES[series]]:
         numbers = pd.to_numeric(rows[column], errors="coerce").astype(float)
         if (bad := ~(np.isfinite(numbers) & (numbers >= 0))).any():
             line = int(bad.idxmax()) + 2
             cell = shown(str(rows[column][line - 2]))
             message = f"row {line}, column `{column}`: {cell} is not a number from 0 up"
-            hint = "use the 2022 revision or a later one, which have single years" if column == "Time" else ""
+            is_period = column == "Time" and "-" in cell
+            hint = "use the 2022 revision or a later one, which have single years" if is_period else _CSV_HINT
             raise error("E0432", message, Span(str(file), line), hint)
         rows[column] = numbers
     january = "1January" in file.name
