@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
-from hbvdsl.analysis import flows, parameters, structure
+from hbvdsl.analysis import flows, prior_forms, structure
 from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.quantity import PLAIN, Quantity, Unit
 from hbvdsl.analysis.scope import Context, Scope
@@ -23,7 +23,8 @@ from hbvdsl.ir.reading import at_an_instant
 from hbvdsl.ir.survival import FAMILIES
 from hbvdsl.syntax.tree import Node, Word
 
-DISTRIBUTIONS = {**PRIORS, "Bernoulli": ("p",), "Weibull": ("shape", "scale")}
+_ONLY_PRIORS = ("Cauchy", "HalfCauchy", "StudentT", "Triangular")
+DISTRIBUTIONS = {name: PRIORS[name] for name in PRIORS if name not in _ONLY_PRIORS} | {"Bernoulli": ("p",)}
 FUNCTIONS = ("average", *DISTRIBUTIONS)
 # Among a context's names only directly inside a rule, since definitions and functions start afresh.
 _IN_A_RULE = "(a rule)"
@@ -56,12 +57,12 @@ def call(scope: Scope, call_node: Node, context: Context) -> Quantity:
         hint = "draw it in an `attribute`, or give a `param` a prior with `~`"
         hint += f". For a curve, write `survival({call_node.name}(...))`" * (call_node.name in FAMILIES)
         raise error("E1203", "a random draw belongs directly in an attribute's rule", call_node.span, hint)
-    names, convert = parameters.form_of(call_node, DISTRIBUTIONS[call_node.name])
+    names, convert = prior_forms.form_of(call_node, DISTRIBUTIONS[call_node.name])
     check_count(call_node, len(names), len(names))
     given = in_position(call_node, names).values()
     found = quantities_of(scope, list(given), context)
     values, unit = [each.value for each in found], PLAIN
-    if call_node.name in ("Uniform", "LogUniform", "Normal", "HalfNormal") or names[0] == "mean":
+    if call_node.name in ("Uniform", "LogUniform", "Normal", "HalfNormal") or names[0] in ("mean", "ci_low"):
         values, unit = arithmetic.alike(scope, found, call_node.span, context)
     elif telling := {"scale", "median"}.intersection(names):
         unit = found[names.index(telling.pop())].unit

@@ -237,7 +237,7 @@ def _first_that_applies(
         elif (
             row.value <= 0
             if on_logs
-            else row.value < 0 and likelihood.family in ("Poisson", "NegativeBinomial")
+            else row.value < 0 and likelihood.family in ("Poisson", "NegativeBinomial", "RoundedNormal")
         ):
             cause = f"`{likelihood.family}` cannot give {row.value:g}"
             cause += ": `where` can leave out a correction, as in `where NAME >= 0`" * (row.value < 0)

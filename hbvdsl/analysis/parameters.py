@@ -3,50 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 
 from hbvdsl.analysis import joint_priors
 from hbvdsl.analysis.arguments import check_count, in_position
+from hbvdsl.analysis.prior_forms import INTERVAL, form_of
 from hbvdsl.analysis.scope import Scope
 from hbvdsl.analysis.units.parameters import check_prior, unit_of
 from hbvdsl.analysis.values import constant, setting
-from hbvdsl.diagnostics import error, suggest
+from hbvdsl.diagnostics import HbvError, error, suggest
 from hbvdsl.ir import build
-from hbvdsl.ir.build import ONE, div, mul, sub
 from hbvdsl.ir.expr import Expr, names_in
 from hbvdsl.ir.operations import interpret
-from hbvdsl.ir.priors import JOINT_PRIORS, PRIORS, Distribution, prior_quantile
+from hbvdsl.ir.priors import JOINT_PRIORS, POSITIVE, PRIORS, Distribution, prior_quantile
 from hbvdsl.ir.program import Parameter
 from hbvdsl.syntax.tree import Node, Word
 
 _FAR_IN_THE_TAIL = 1e-4
-_POSITIVE = {"sd", "sdlog", "rate", "shape", "a", "b"}
-
-
-def _gamma_from_moments(mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
-    rate = div(mean, mul(sd, sd))
-    return mul(mean, rate), rate
-
-
-def _beta_from_moments(mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
-    size = sub(div(mul(mean, sub(ONE, mean)), mul(sd, sd)), ONE)
-    return mul(mean, size), mul(sub(ONE, mean), size)
-
-
-# Other ways that papers state a prior, told apart by the names of the arguments.
-_OTHER_FORMS: dict[str, dict[tuple[str, ...], Callable[..., tuple[Expr, ...]]]] = {
-    "Gamma": {
-        ("shape", "scale"): lambda shape, scale: (shape, div(ONE, scale)),
-        ("mean", "sd"): _gamma_from_moments,
-    },
-    "Beta": {("mean", "sd"): _beta_from_moments, ("alpha", "beta"): lambda a, b: (a, b)},
-    "Normal": {("mu", "sigma"): lambda mean, sd: (mean, sd)},
-    "LogNormal": {
-        ("mu", "sigma"): lambda m, s: (m, s),
-        ("median", "sdlog"): lambda m, s: (build.operate("log", m), s),
-    },
-    "Exponential": {("mean",): lambda mean: (div(ONE, mean),)},
-}
 
 
 def read_parameters(scope: Scope) -> dict[str, Parameter]:
@@ -159,20 +133,10 @@ def check_values(scope: Scope, parameters: Mapping[str, Parameter]) -> None:
         shares = (0, _FAR_IN_THE_TAIL, 1 - _FAR_IN_THE_TAIL, 1)
         least, low, high, most = (prior_quantile(prior, known, share) for share in shares)
         check_prior(scope, scope.declarations.values[name], low, high)
-        is_flat = "Uniform" in prior.family and least <= value <= most
+        is_flat = ("Uniform" in prior.family or prior.family == "Triangular") and least <= value <= most
         if not (low <= value <= high or is_flat or value in (least, most)):
             hint = f"nearly all of the prior lies between {low:.3g} and {high:.3g}"
             scope.warn("W0503", f"the value of `{name}` is far outside its own prior", stated.span, hint)
-
-
-def form_of(call: Node, usual: tuple[str, ...]) -> tuple[tuple[str, ...], Callable[..., tuple[Expr, ...]]]:
-    """The names of a distribution's arguments as written, and how to turn them into the usual ones."""
-    names, convert = usual, lambda *args: args
-    keywords = {arg.name for arg in call.parts[1].parts if arg.kind == "keyword"}
-    for form, conversion in _OTHER_FORMS.get(call.name, {}).items():
-        if not keywords <= set(names) and keywords <= set(form):
-            names, convert = form, conversion
-    return names, convert
 
 
 def _only_value(scope: Scope, node: Node) -> float | None:
@@ -185,9 +149,9 @@ def _only_value(scope: Scope, node: Node) -> float | None:
     args = [setting(scope, arg) for arg in given.values()]
     first, last, point = args[0], args[-1], None
     if names[-1] in ("sd", "sdlog", "sigma") and last.equals(0):
-        is_logged = node.name == "LogNormal" and names[0] != "median"
+        is_logged = node.name == "LogNormal" and names[0] not in ("median", "mean")
         point = build.operate("exp", first) if is_logged else first
-    elif (names == ("low", "high") and first is last) or (
+    elif (names in (("low", "high"), INTERVAL, PRIORS["Triangular"]) and len(set(args)) == 1) or (
         names[0] == "mean" and first.equals(0) and len(args) == 1
     ):
         point = first
@@ -214,7 +178,10 @@ def read_distribution(scope: Scope, node: Node) -> Distribution:
     names, convert = form_of(node, PRIORS[family.text])
     given = in_position(node, names)
     check_count(node, len(names), len(names))
-    args = convert(*(setting(scope, arg) for arg in given.values()))
+    try:
+        args = convert(*(setting(scope, arg) for arg in given.values()))
+    except HbvError as failure:
+        raise HbvError(*(replace(d, span=d.span or node.span) for d in failure.diagnostics)) from None
     bounds = [setting(scope, part) for part in truncation.parts] if truncation else []
     if truncation and family.text == "DiscreteUniform":
         raise error(
@@ -230,7 +197,7 @@ def _check_arguments(prior: Distribution, known: Mapping[Expr, float], node: Nod
         name: float(interpret(arg, known)) for name, arg in zip(PRIORS[prior.family], prior.args, strict=True)
     }
     for name, value in args.items():
-        if not math.isfinite(value) or (value <= 0 and (name in _POSITIVE or prior.family == "LogUniform")):
+        if not math.isfinite(value) or (value <= 0 and (name in POSITIVE or prior.family == "LogUniform")):
             raise error(
                 "E0210", f"the prior's `{name}` is {value:g}", node.span, "it must be a finite number above 0"
             )
@@ -243,5 +210,8 @@ def _check_arguments(prior: Distribution, known: Mapping[Expr, float], node: Nod
             node.span,
             "it must end above its start",
         )
+    if "mode" in args and not args["low"] <= args["mode"] <= args["high"]:
+        hint = "write `Triangular(low, mode, high)`"
+        raise error("E0210", f"the prior's `mode`, {args['mode']:g}, is outside its limits", node.span, hint)
     if len(prior.expressions) > len(prior.args) and not math.isfinite(prior_quantile(prior, known, 0.5)):
         raise error("E0210", "the truncation leaves nothing of the prior", node.span)

@@ -21,7 +21,14 @@ PRIORS = {
     "Exponential": ("rate",),
     "Gamma": ("shape", "rate"),
     "Beta": ("a", "b"),
+    "Cauchy": ("location", "scale"),
+    "HalfCauchy": ("scale",),
+    "StudentT": ("df", "location", "scale"),
+    "Weibull": ("shape", "scale"),
+    "Triangular": ("low", "mode", "high"),
 }
+# The arguments that must be above 0.
+POSITIVE = {"sd", "sdlog", "rate", "shape", "scale", "df", "a", "b", "room"}
 
 JOINT_PRIORS = ("Dirichlet", "MultivariateNormal")
 # With the one that only a Dirichlet's members have: a beta from 0 to the `room` that the earlier ones leave.
@@ -34,6 +41,7 @@ LIKELIHOODS = {
     "Poisson": ("exposure",),
     "NegativeBinomial": ("spread", "exposure"),
     "Normal": ("sd",),
+    "RoundedNormal": ("sd",),
     "LogNormal": ("sd",),
     "StudentT": ("sd", "df"),
 }
@@ -61,6 +69,21 @@ class Joint:
     marginal: Distribution
 
 
+def triangular_tail(xp: Any, x: Any, sign: Any, low: Any, mode: Any, high: Any) -> Any:
+    """The share below `x` if `sign` is 1, and above it if `sign` is -1."""
+    start = xp.where(sign > 0, low, high)
+    place, peak = xp.clip(sign * (x - start) / (high - low), 0, 1), sign * (mode - start) / (high - low)
+    rising, falling = (xp.where(side > 0, side, 1.0) for side in (peak, 1 - peak))
+    return xp.where(place < peak, place**2 / rising, 1 - (1 - place) ** 2 / falling)
+
+
+def triangular_quantile(xp: Any, share: Any, sign: Any, low: Any, mode: Any, high: Any) -> Any:
+    start = xp.where(sign > 0, low, high)
+    peak = sign * (mode - start) / (high - low)
+    root = xp.sqrt(xp.where(share < peak, share * peak, (1 - share) * (1 - peak)))
+    return start + sign * (high - low) * xp.where(share < peak, root, 1 - root)
+
+
 def prior_quantile(prior: Distribution, known: Mapping[Expr, Any], share: float) -> float:
     """The value below which `share` of the prior lies, given the parameters that it depends on."""
     from scipy import special
@@ -82,6 +105,17 @@ def prior_quantile(prior: Distribution, known: Mapping[Expr, Any], share: float)
         "Exponential": (lambda x: -np.expm1(-a * x), lambda u: -np.log1p(-u) / a),
         "Gamma": (lambda x: special.gammainc(a, b * max(x, 0)), lambda u: special.gammaincinv(a, u) / b),
         "Beta": (lambda x: special.betainc(a, b, np.clip(x, 0, 1)), lambda u: special.betaincinv(a, b, u)),
+        "Cauchy": (lambda x: np.arctan2(b, a - x) / np.pi, lambda u: a + b * np.tan(np.pi * (u - 0.5))),
+        "HalfCauchy": (lambda x: 2 * np.arctan(x / a) / np.pi, lambda u: a * np.tan(np.pi * u / 2)),
+        "StudentT": (
+            lambda x: special.stdtr(a, (x - args[1]) / b),
+            lambda u: args[1] + b * np.sign(u - 0.5) * abs(special.stdtrit(a, u)),
+        ),
+        "Weibull": (lambda x: -np.expm1(-((max(x, 0) / b) ** a)), lambda u: b * (-np.log1p(-u)) ** (1 / a)),
+        "Triangular": (
+            lambda x: triangular_tail(np, x, 1, *args),
+            lambda u: triangular_quantile(np, u, 1, *args),
+        ),
     }
     cdf, quantile = pairs[prior.family]
     with np.errstate(all="ignore"):

@@ -33,6 +33,17 @@ def test_densities_and_samples_match_scipy(name):
         assert np.mean(samples <= point) == pytest.approx(reference.cdf(point * (size or 1)), abs=0.012)
 
 
+def test_a_rounded_normal_shares_a_normal_among_the_counts():
+    family, y = FAMILIES["RoundedNormal"], np.arange(40.0)
+    chances = -np.diff(stats.norm.sf(y + 0.5, 2.3, 2), prepend=1)
+    for xp in (np, jnp):
+        np.testing.assert_allclose(family.log_density(xp, y, 2.3, 2.0), np.log(chances), rtol=1e-8)
+    samples = family.sample(np.random.default_rng(0), np.full(20_000, 2.3), 2.0).astype(int)
+    np.testing.assert_allclose(np.bincount(samples, minlength=40) / 20_000, chances, atol=0.01)
+    assert family.log_density(np, 0.0, 0.0, 0.0) == 0
+    assert family.log_density(np, 1000.0, 0.0, 1.0) == pytest.approx(stats.norm.logsf(999.5))
+
+
 def test_no_spread_gives_the_plain_likelihood():
     def at(name, *args):
         return FAMILIES[name].log_density(np, 0.25, 0.3, *args)

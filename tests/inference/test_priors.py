@@ -20,6 +20,13 @@ CASES = {
     "Exponential(4)": (stats.expon(scale=0.25), lambda: dist.Exponential(4.0)),
     "Gamma(1.22, 44.2)": (stats.gamma(1.22, scale=1 / 44.2), lambda: dist.Gamma(1.22, 44.2)),
     "Beta(7.07, 0.37)": (stats.beta(7.07, 0.37), lambda: dist.Beta(7.07, 0.37)),
+    "Cauchy(1, 2)": (stats.cauchy(1, 2), lambda: dist.Cauchy(1.0, 2.0)),
+    "HalfCauchy(3)": (stats.halfcauchy(scale=3), lambda: dist.HalfCauchy(3.0)),
+    "StudentT(3, 1, 2)": (stats.t(3, 1, 2), lambda: dist.StudentT(3.0, 1.0, 2.0)),
+    "Weibull(1.5, 4)": (stats.weibull_min(1.5, scale=4), lambda: dist.Weibull(4.0, 1.5)),
+    "Triangular(1, 2, 5)": (stats.triang(0.25, 1, 4), None),
+    "Triangular(1, 1, 5)": (stats.triang(0, 1, 4), None),
+    "Triangular(1, 5, 5)": (stats.triang(1, 1, 4), None),
 }
 
 
@@ -42,7 +49,55 @@ def test_quantiles_and_densities_match_scipy_and_numpyro(write, text, shares):
         x, reference.ppf(shares[0] + mass * stats.norm.cdf(scores)), rtol=1e-8, atol=1e-14
     )
     np.testing.assert_allclose(prior.scores(x), scores, atol=1e-6)
-    np.testing.assert_allclose(prior.log_densities(x), numpyros().log_prob(x) - np.log(mass), atol=1e-6)
+    logs = numpyros().log_prob(x) if numpyros else reference.logpdf(x)
+    np.testing.assert_allclose(prior.log_densities(x), logs - np.log(mass), atol=1e-6)
+    assert base[0] == pytest.approx(reference.ppf(shares[0] + mass / 2))
+
+
+@pytest.mark.parametrize(
+    "family", ["Normal", "LogNormal", "Uniform", "LogUniform", "Cauchy", "Weibull", "Gamma", "Beta"]
+)
+def test_a_published_interval_holds_95_percent(write, family):
+    ends = [(0.2, 0.6), (1e-6, 3e-6), (0.001, 0.999), (0.97, 0.9999), (0.5, 0.501)]
+    text = "".join(f"param x{i} ~ {family}(ci_low = {a}, ci_high = {b})\n" for i, (a, b) in enumerate(ends))
+    prior, base = priors_of(write, text)
+    scores = stats.norm.ppf([[0.025] * len(ends), [0.975] * len(ends)])
+    np.testing.assert_allclose(prior.thetas(scores, base).T, ends, rtol=1e-7)
+
+
+def test_a_log_normal_has_the_mean_and_sd_that_it_is_given(write):
+    prior, base = priors_of(write, "param x ~ LogNormal(mean = 6 months, sd = 3 months)")
+    scores, weights = np.polynomial.hermite_e.hermegauss(40)
+    keep = np.abs(scores) < 8
+    x, weights = prior.thetas(scores[keep, None], base)[:, 0], weights[keep] / weights.sum()
+    assert (weights @ x, weights @ (x - 0.5) ** 2) == pytest.approx((0.5, 0.25**2))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("LogNormal(log(5), sd = 1)", "not clear"),
+        ("LogNormal(mean = log(5), sd = 1)", "not clear"),
+        ("LogNormal(mean = 0, sd = 1)", "above 0"),
+        ("Triangular(1, 5, 2)", "outside its limits"),
+        ("Beta(ci_low = 20, ci_high = 60)", "95% interval"),
+        ("Gamma(ci_low = 3, ci_high = 2)", "95% interval"),
+        ("StudentT(0, 1, 3)", "`df` is 0"),
+        ("HalfCauchy(-1)", "`scale` is -1"),
+    ],
+)
+def test_arguments_that_make_no_prior_are_refused(write, text, cause):
+    with pytest.raises(hbvdsl.HbvError, match=cause):
+        priors_of(write, f"param x ~ {text}")
+
+
+def test_numpyro_is_given_the_same_priors(toy):
+    from numpyro import handlers
+
+    body = "param w ~ Weibull(50, 4)\nparam t ~ Triangular(1, 2, 5)\noutput x = w + t\n"
+    model = toy(body + 'observe "data.csv" { x ~ Normal(1) }', "value\n1\n")
+    sites = handlers.trace(handlers.seed(model.numpyro_model(), 0)).get_trace()
+    assert 3 < sites["w"]["value"] < 4.3 and 1 < sites["t"]["value"] < 5
 
 
 def test_a_truncation_far_out_in_the_tail_keeps_its_digits(write):
@@ -58,6 +113,10 @@ def test_jax_gives_the_same_values_and_true_gradients_through_dependent_shapes_a
     param a ~ Uniform(0.3, 4)
     param g ~ Gamma(a, 2) above a / 10
     param b ~ Beta(a, 0.4)
+    param t ~ StudentT(1 + a, 2, a) above 1 + a / 2
+    param c ~ HalfCauchy(a)
+    param w ~ Weibull(1 + a, a)
+    param r ~ Triangular(0.1, a, 5)
     """
     prior, base = priors_of(write, text)
     gradient = jax.jit(jax.value_and_grad(lambda z: jnp.log(prior.thetas(z, base, jnp)).sum()))
@@ -65,11 +124,19 @@ def test_jax_gives_the_same_values_and_true_gradients_through_dependent_shapes_a
     def plain(z):
         return np.log(prior.thetas(z, base)).sum(-1)
 
-    for z in 2 * np.random.default_rng(0).standard_normal((20, 3)):
+    for z in [np.zeros(7), *2 * np.random.default_rng(0).standard_normal((20, 7))]:
         value, slope = gradient(z)
         assert value == pytest.approx(plain(z), abs=1e-7)
-        differences = (plain(z + 1e-5 * np.eye(3)) - plain(z - 1e-5 * np.eye(3))) / 2e-5
+        differences = (plain(z + 1e-5 * np.eye(7)) - plain(z - 1e-5 * np.eye(7))) / 2e-5
         np.testing.assert_allclose(slope, differences, rtol=1e-4, atol=1e-6)
+
+
+def test_a_student_t_has_its_slope_at_its_centre(write):
+    prior, base = priors_of(write, "param t ~ StudentT(3, 0, 1)")
+    both = jax.jit(jax.value_and_grad(lambda z: prior.thetas(z[None], base, jnp)[0]))
+    for z in (0.0, 1e-4, -2e-3, 0.5, -6.0):
+        t = stats.t.ppf(stats.norm.cdf(z), 3)
+        assert both(z) == pytest.approx((t, stats.norm.pdf(z) / stats.t.pdf(t, 3)), rel=1e-6, abs=1e-10)
 
 
 def test_sampling_honours_dependence_whole_numbers_and_given_columns(write):

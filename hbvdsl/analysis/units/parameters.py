@@ -49,6 +49,8 @@ def _telling(prior: Node) -> Iterator[tuple[Node, int]]:
     family, arguments, truncation = prior.parts
     for position, argument in enumerate(arguments.parts):
         name, node = (argument.name, argument.parts[1]) if argument.kind == "keyword" else ("", argument)
+        if name == "df" or (not name and (family.text, position) == ("StudentT", 0)):
+            continue
         if name == "rate" or (not name and (family.text, position) in (("Gamma", 1), ("Exponential", 0))):
             yield node, -1
         elif family.text == "LogNormal" and node.kind == "call" and node.name in ("log", "ln"):

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from hbvdsl.inference.posterior.backends import elementwise
+from hbvdsl.inference.posterior.backends import elementwise, special_for
 from hbvdsl.inference.posterior.special_functions import log_gamma
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, names_in
@@ -120,6 +120,15 @@ def _normal(xp: Any, y: Any, mean: Any, sd: Any) -> Any:
     return xp.where(sd > 0, -0.5 * ((y - mean) / sd) ** 2 - xp.log(sd * math.sqrt(2 * math.pi)), -np.inf)
 
 
+def _rounded_normal(xp: Any, y: Any, mean: Any, sd: Any) -> Any:
+    """All that lies below a half counts as 0. The nearer tail is used, so that an outlier keeps its digits."""
+    log_ndtr, width = special_for(xp).log_ndtr, xp.maximum(sd, _LEAST_SPREAD)
+    inner, outer = (log_ndtr((half - xp.abs(y - mean)) / width) for half in (0.5, -0.5))
+    between = inner + xp.log(-xp.expm1(xp.minimum(outer - inner, -_TINY)))
+    value = xp.where(y < 0.5, log_ndtr((0.5 - mean) / width), between)
+    return xp.where((sd >= 0) & (y >= 0), value, -np.inf)
+
+
 def _log_normal(xp: Any, y: Any, median: Any, sd: Any) -> Any:
     value = _normal(xp, xp.log(y), xp.log(xp.maximum(median, _TINY)), sd) - xp.log(y)
     return xp.where(median > 0, value, -np.inf)
@@ -146,6 +155,11 @@ FAMILIES = {
         _sample_negative_binomial,
     ),
     "Normal": Family(_normal, lambda y, mean, sd: sd**-2.0, lambda rng, mean, sd: rng.normal(mean, sd)),
+    "RoundedNormal": Family(
+        _rounded_normal,
+        lambda y, mean, sd: 1 / (sd**2 + 1 / 12),
+        lambda rng, mean, sd: np.maximum(np.round(rng.normal(mean, sd)), 0),
+    ),
     "LogNormal": Family(
         _log_normal,
         lambda y, median, sd: (median * sd) ** -2.0,

@@ -13,8 +13,11 @@ import scipy.special
 
 from hbvdsl.inference.posterior import special_functions
 from hbvdsl.inference.posterior.backends import special_for
+from hbvdsl.ir.priors import triangular_quantile, triangular_tail
 
 _TINY = 1e-300
+# This near its centre, a Student-t is worked out by a series, since the beta function has no slope there.
+_NEAR = 1e-3
 
 
 class Family(NamedTuple):
@@ -77,6 +80,57 @@ def _beta_quantile(xp: Any, share: Any, sign: Any, a: Any, b: Any) -> Any:
     return np.where(sign > 0, scipy.special.betaincinv(a, b, share), scipy.special.betainccinv(a, b, share))
 
 
+def _student_log_peak(xp: Any, df: Any) -> Any:
+    gammaln = special_for(xp).gammaln
+    return gammaln((df + 1) / 2) - gammaln(df / 2) - xp.log(np.pi * df) / 2
+
+
+def _student_tail(xp: Any, x: Any, sign: Any, df: Any, location: Any, scale: Any) -> Any:
+    t = sign * (x - location) / scale
+    if xp is np:
+        return scipy.special.stdtr(df, t)
+    is_near = xp.abs(t) < _NEAR
+    logit = xp.log(df / xp.where(is_near, 1.0, t) ** 2)
+    beyond = special_functions.beta_tail(logit, 1.0, df / 2, 0.5) / 2
+    series = 0.5 + xp.exp(_student_log_peak(xp, df)) * (t - (df + 1) / (6 * df) * t**3)
+    return xp.where(is_near, series, xp.where(t < 0, beyond, 1 - beyond))
+
+
+def _student_quantile(xp: Any, share: Any, sign: Any, df: Any, location: Any, scale: Any) -> Any:
+    """For a share of at most a half."""
+    if xp is np:
+        return location - sign * scale * np.abs(scipy.special.stdtrit(df, share))
+    gap = (0.5 - share) / xp.exp(_student_log_peak(xp, df))
+    both = xp.where(gap < _NEAR, 0.5, 2 * share)
+    is_outer = both < 0.5
+    logit = special_functions.beta_inverse(
+        xp.where(is_outer, both, 1 - both), xp.where(is_outer, 1.0, -1.0), df / 2, 0.5
+    )
+    t = xp.where(gap < _NEAR, gap + (df + 1) / (6 * df) * gap**3, xp.sqrt(df) * xp.exp(-logit / 2))
+    return location - sign * scale * t
+
+
+def _student_log_density(x: Any, df: Any, location: Any, scale: Any) -> Any:
+    return (
+        _student_log_peak(np, df)
+        - np.log(scale)
+        - (df + 1) / 2 * np.log1p(((x - location) / scale) ** 2 / df)
+    )
+
+
+def _exponential_quantile(xp: Any, share: Any, sign: Any, rate: Any) -> Any:
+    return -xp.where(sign > 0, xp.log1p(-share), xp.log(share)) / rate
+
+
+def _weibull_tail(xp: Any, x: Any, sign: Any, shape: Any, scale: Any) -> Any:
+    return _exponential_tail(xp, xp.where(x > 0, (xp.where(x > 0, x, 1.0) / scale) ** shape, 0.0), sign, 1.0)
+
+
+def _triangular_log_density(x: Any, low: Any, mode: Any, high: Any) -> Any:
+    height = np.where(x < mode, (x - low) / (mode - low), np.where(x > mode, (high - x) / (high - mode), 1.0))
+    return np.log(2 * height / (high - low))
+
+
 def _on_logs(family: Family, *, args_too: bool) -> Family:
     def logged(xp: Any, args: Any) -> Any:
         return [xp.log(arg) for arg in args] if args_too else args
@@ -103,7 +157,7 @@ _BETA = Family(
     ),
 )
 
-# A half-normal is a truncated normal, and a discrete prior is a uniform one rounded down.
+# A half-normal or half-Cauchy is a truncated one, and a discrete prior is a uniform one rounded down.
 FAMILIES = {
     "Uniform": _UNIFORM,
     "LogUniform": _on_logs(_UNIFORM, args_too=True),
@@ -111,7 +165,7 @@ FAMILIES = {
     "LogNormal": _on_logs(_NORMAL, args_too=False),
     "Exponential": Family(
         _exponential_tail,
-        lambda xp, share, sign, rate: -xp.where(sign > 0, xp.log1p(-share), xp.log(share)) / rate,
+        _exponential_quantile,
         lambda x, rate: np.log(rate) - rate * x,
     ),
     "Gamma": Family(
@@ -122,6 +176,24 @@ FAMILIES = {
         ),
     ),
     "Beta": _BETA,
+    "Cauchy": Family(
+        lambda xp, x, sign, location, scale: xp.arctan2(scale, sign * (location - x)) / np.pi,
+        lambda xp, share, sign, location, scale: (
+            location - sign * scale * xp.sin(np.pi * (0.5 - share)) / xp.sin(np.pi * share)
+        ),
+        lambda x, location, scale: _student_log_density(x, 1.0, location, scale),
+    ),
+    "StudentT": Family(_student_tail, _student_quantile, _student_log_density),
+    "Weibull": Family(
+        _weibull_tail,
+        lambda xp, share, sign, shape, scale: (
+            scale * _exponential_quantile(xp, share, sign, 1.0) ** (1 / shape)
+        ),
+        lambda x, shape, scale: (
+            np.log(shape / scale) + scipy.special.xlogy(shape - 1, x / scale) - (x / scale) ** shape
+        ),
+    ),
+    "Triangular": Family(triangular_tail, triangular_quantile, _triangular_log_density),
     "ScaledBeta": Family(
         lambda xp, x, sign, a, b, room: _beta_tail(xp, x / room, sign, a, b),
         lambda xp, share, sign, a, b, room: room * _beta_quantile(xp, share, sign, a, b),

@@ -20,12 +20,11 @@ from hbvdsl.inference.posterior.backends import elementwise, special_for
 from hbvdsl.inference.posterior.prior_families import FAMILIES
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, names_in
-from hbvdsl.ir.priors import ARGUMENTS, Distribution
+from hbvdsl.ir.priors import ARGUMENTS, POSITIVE, Distribution
 from hbvdsl.ir.program import Program
 
 Scores = Float[np.ndarray, "*draw fitted"]
 Thetas = Float[np.ndarray, "*draw parameter"]
-_POSITIVE = {"sd", "sdlog", "rate", "shape", "a", "b", "room"}
 
 
 def sample_priors(
@@ -46,10 +45,12 @@ def sample_priors(
 
 def continuous(prior: Distribution, *, relaxed: bool) -> Distribution:
     """The prior in terms of `FAMILIES`. A discrete one must be rounded down afterwards, unless relaxed."""
-    if prior.family == "HalfNormal":
-        zero = build.const(0.0)
-        low = zero if prior.low is None else build.operate("max", prior.low, zero)
-        return Distribution("Normal", (zero, *prior.args), low, prior.high)
+    if prior.family in ("HalfNormal", "HalfCauchy"):
+        low = build.ZERO if prior.low is None else build.operate("max", prior.low, build.ZERO)
+        return Distribution(prior.family.removeprefix("Half"), (build.ZERO, *prior.args), low, prior.high)
+    # NumPyro has no family of the same name and arguments as these, and is never handed one with a limit.
+    if prior.family in ("Weibull", "Triangular") and prior.low is None:
+        return replace(prior, low=build.ZERO if prior.family == "Weibull" else prior.args[0])
     if prior.family == "DiscreteUniform":
         low, high = prior.args
         return replace(prior, family="Uniform", args=(low, high if relaxed else build.add(high, build.ONE)))
@@ -74,10 +75,10 @@ class Conditional:
         self.mass = xp.where(self._below < 0.5, to_high - self._below, from_low - self._above)
         self.is_valid = self.mass > 0
         for name, arg in zip(ARGUMENTS[first.family], self.args, strict=True):
-            if name in _POSITIVE:
+            if name in POSITIVE:
                 self.is_valid = self.is_valid & (arg > 0)
-        if "Uniform" in first.family:
-            self.is_valid = self.is_valid & (self.args[0] <= self.args[1])
+        if "Uniform" in first.family or first.family == "Triangular":
+            self.is_valid = self.is_valid & (self.args[0] <= self.args[1]) & (self.args[1] <= self.args[-1])
 
     def _tails(self, x: Any, otherwise: float = 0.0) -> list[Any]:
         if x is None:
