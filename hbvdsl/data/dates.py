@@ -157,10 +157,17 @@ class DateReader:
         )
         raise CellFault("E0411", f"{year} has no {self.numbering or 'ISO'} week {number}", hint)
 
+    @cached_property
+    def financial_month(self) -> int | None:
+        """The month of a column such as `2020July` and `2021July`, which may be the years that start with it."""
+        found = [_FINANCIAL_YEAR.fullmatch(text) for text in self._texts if text[:4].isdigit()]
+        months = {MONTH_NUMBER[each[1]] if each else None for each in found}
+        return months.pop() if len(months) == 1 else None
+
     def is_season(self, text: str) -> bool:
         """`2010/11` is a season, unless the column has cells such as `2010/12` that can only be months."""
-        if named := _FINANCIAL_YEAR.fullmatch(text):
-            return all(other[4:] == named[1] for other in self._texts if other[:4].isdigit())
+        if _FINANCIAL_YEAR.fullmatch(text):
+            return bool(self.season_start and self.financial_month)
         years = _TWO_YEARS.fullmatch(text)
         if not years or not _are_successive(years):
             return False
@@ -175,10 +182,6 @@ class DateReader:
 
     def _season(self, cell: str, text: str) -> Period:
         stated = MONTH_NUMBER.get(text[4:])
-        if not self.season_start and stated:
-            month = calendar.month_name[stated]
-            hint = f"for a year, say `seasons from {month}`. Write a month as `{month} {text[:4]}`"
-            raise CellFault("E0412", f"{shown(cell)} could be a month, or the year that starts with it", hint)
         if not self.season_start:
             message = (
                 f"{shown(cell)} looks like a season or a financial year, and does not say when it starts"

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hbvdsl.data.cells import CellFault, is_blank, key, plain, shown, words_of
+from hbvdsl.data.cells import is_blank, key, plain, shown, words_of
 from hbvdsl.data.sheet import Sheet
 from hbvdsl.data.strata import UNIT, AxisColumns, Range, close_ranges, range_reader
 from hbvdsl.ir.axes import DAYS_IN, Axis
@@ -54,9 +54,11 @@ def _units(sheet: Sheet, axis: Axis, column: int) -> list[str | None]:
 
     def read(cell: str) -> str | None:
         word = key(cell).removesuffix("s")
-        if not is_blank(cell) and _SHORT_UNITS.get(word, word) not in DAYS_IN:
-            raise CellFault("E0410", f"{shown(cell)} is not a unit", "write years, months, weeks or days")
-        return None if is_blank(cell) else _SHORT_UNITS.get(word, word)
+        unit = _SHORT_UNITS.get(word, word)
+        if unit not in DAYS_IN and not is_blank(cell):
+            message = f"the unit {shown(cell)} is not known, so its rows are read in {axis.unit}s"
+            sheet.warn("W0442", message, -1, "write years, months, weeks or days")
+        return unit if unit in DAYS_IN else None
 
     if axis.unit and (beside := sheet.find(f"{stem}_unit", f"{stem}_units")) is not None:
         units = sheet.parse(beside, read)

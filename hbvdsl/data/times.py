@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import calendar
 import re
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
@@ -217,6 +218,12 @@ class Times:
         """Of years that the spec or the file speaks of, but that the reading takes no account of."""
         sheet, name, clock = self.sheet, self.columns.name, self.clock
         cells, header = sheet.columns[self.columns.start], shown(sheet.headers[self.columns.start])
+        if self.dates.financial_month and not self.dates.season_start:
+            month = calendar.month_name[self.dates.financial_month]
+            message = f"{shown(cells[0])} is read as a month, but in DHIS2 is the year that starts with it"
+            sheet.warn(
+                "W0425", message, 0, f"for years, say `seasons from {month}`. For a month, put a space in it"
+            )
         is_calendars = any(when and when.unit == "quarter" for when in whens) or self.are_whole_years
         if is_calendars and self.dates.season_start not in (None, 1):
             message = f"`seasons from` is for years such as `2010/11`, so {header} is read by the calendar"

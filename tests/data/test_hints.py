@@ -70,7 +70,7 @@ SERIES = [
     ),
     ("each month", "date,value|2020-03-01,5|2020-03-02,9", "whole of their month", "«each day»", DAYS),
     ("each day", "day,value|1,5|8,9|15,2|29,1", "7 days apart", "each week", "|1,8,5|8,15,9|15,22,2|29,36,1"),
-    ("", "period,value|2020July,5", "E0412", "«seasons from July»", "|182,547,5"),
+    ("", "period,value|2020July,5", "W0425", "«seasons from July»", "|182,547,5"),
     ("", "year,month,week,value|2020,3,1,5|2020,3,2,9", "W0426", "«summed»", "|60,91,14"),
     ("seasons from April", "year,quarter,value|2020,1,5", "by the calendar", "", "|0,91,5"),
     ("each day", "year,day,value|2021,60,5|2021,61,9", "from time 0", "each day, «ignoring year»", DAYS),
