@@ -221,11 +221,7 @@ def _size(scope: Scope, kind: str, body: Node, context: Context, *, in_event: bo
     else:
         size = needed(scope, quantity, -1, body.span, "a flow needs a rate")
     size = at_an_instant(size, body.span)
-    mean = (
-        None
-        if in_event
-        else life_tables.over_the_cycle(scope, kind, size, quantity.unit.time == -1, body.span)
-    )
+    mean = None if in_event else life_tables.over_the_cycle(scope, kind, size, quantity.unit, body.span)
     return kind, mean or size, mean is not None
 
 

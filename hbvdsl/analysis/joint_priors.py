@@ -69,6 +69,9 @@ def _dirichlet(scope: Scope, node: Node, names: tuple[str, ...]) -> dict[str, Me
     if min(counts.values()) < 0 or not any(counts.values()):
         raise error("E0235", "a Dirichlet's counts cannot be negative, or all 0", node.span)
     whole, largest = sum(counts.values()), max(names, key=counts.__getitem__)
+    if abs(whole - 1) < 0.01:
+        hint = "multiply each by the number of people whom they were estimated from"
+        scope.warn("W0538", "these sum to 1, so the prior has the weight of one person", node.span, hint)
     drawn = tuple(name for name in names if name != largest and counts[name])
     members, room = {name: Member(0) for name in names}, ONE
     for i, name in enumerate(drawn):
@@ -87,6 +90,8 @@ def _normal(scope: Scope, node: Node, names: tuple[str, ...]) -> dict[str, Membe
     check_count(node, len(form), len(form))
     means, written = _list(scope, given["mean"], len(names)), given[form[-1]]
     matrix = _matrix(scope, written, names)
+    if np.isnan(matrix.diagonal()).any():
+        raise error("E0235", "the matrix lacks a value on its diagonal", written.span)
     if form[-1] == "cholesky":
         matrix = np.nan_to_num(matrix)
         if np.triu(matrix, 1).any() and np.tril(matrix, -1).any():

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hbvdsl.analysis import faults
+from hbvdsl.analysis.quantity import Unit
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.units.conversion import ratio
 from hbvdsl.analysis.values import placed
@@ -99,20 +100,21 @@ def _age(scope: Scope, word: Word, spacing: float) -> Expr:
     return age
 
 
-def over_the_cycle(scope: Scope, kind: str, size: Expr, has_period: bool, span: Span) -> Expr | None:
+def over_the_cycle(scope: Scope, kind: str, size: Expr, unit: Unit, span: Span) -> Expr | None:
     """A leg's size with each age that a cycle passes through given its share of the cycle, if it reads any."""
     readings = scope.resolved.get("ages in tables", {})
-    age = (
-        next((each for each in walk([size]) if each in readings), None) if readings and scope.cycle else None
-    )
-    if age is None or scope.cycle is None or kind not in ("rate", "probability"):
+    age = next((each for each in walk([size]) if each in readings), None) if readings else None
+    if age is None or kind not in ("rate", "probability"):
+        return None
+    has_period = unit.time == -1 and not unit.inferred
+    years = readings[age].speed * (1 if kind == "rate" else scope.cycle or 1)
+    if not has_period and abs(years - 1) > 0.02 and not _is_converted(size, age):
+        period = "cycle" if kind == "probability" else scope.clock.unit or "unit of time"
+        message = f"this {kind} comes from a table by age, and is taken for one {period}"
+        scope.warn("W0521", message, span, "say what it is for, as by adding `per year` to the table")
+    if scope.cycle is None or (kind == "probability" and not has_period):
         return None
     years, spacing = readings[age].speed * scope.cycle, readings[age].spacing
-    if kind == "probability" and not has_period:
-        if abs(years - 1) > 0.02:
-            message = "this probability comes from a table by age, and is taken for one cycle"
-            scope.warn("W0521", message, span, "if it is for a year, add `per year` to the table")
-        return None
     start = sub(age, const(_ROUNDING))
     first = mul(operate("floor", div(age, const(spacing))), const(spacing))
     cuts = [
@@ -132,6 +134,12 @@ def over_the_cycle(scope: Scope, kind: str, size: Expr, has_period: bool, span: 
     )
     # A share above 1 is passed on as it is, for the engine to report.
     return operate("select", operate("lt", ONE, size), size, sub(ONE, kept))
+
+
+def _is_converted(size: Expr, age: Expr) -> bool:
+    """Whether the spec may have changed the table's period by hand."""
+    parts = walk([size], lambda each: each is not age)
+    return any(each.op in ("div", "pow", "exp") and age in walk([each]) for each in parts)
 
 
 def _unless_rounding(share: Expr) -> Expr:

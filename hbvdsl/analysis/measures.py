@@ -83,8 +83,10 @@ def _summed(scope: Scope, kind: Any, terms: list[tuple[Expr, Expr]]) -> Expr:
 
 def _count(scope: Scope, node: Node, context: Context) -> Quantity:
     check_count(node, 1, 2)
-    names = [each.name for each in node.parts[1].parts[0].descendants() if each.kind == "name"]
-    if names and trees.is_a_branch(scope, names[0]):
+    first = node.parts[1].parts[0]
+    while first.kind in ("binary", "index"):
+        first = first.parts[0]
+    if first.kind == "name" and trees.is_a_branch(scope, first.name):
         return _on_branches(scope, node, context)
     found = _legs_in(scope, node.parts[1].parts[0], context)
     homes = [home for _, _, leg, _ in found if (home := leg.source or leg.target)]

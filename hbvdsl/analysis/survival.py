@@ -76,8 +76,8 @@ def _argument(scope: Scope, node: Node, name: str, power: int, period: float, co
     if is_timed(found):
         hint = "for an effect that changes, end the flow with `hazard ratio ...`"
         raise error("E0230", f"the curve's `{name}` cannot change with time", node.span, hint)
-    has_unit = any(each.kind in ("duration", "per") for each in node.descendants())
-    if name in ("meanlog", "mu") and has_unit:
+    logged = [n.parts[1].parts[0] for n in node.descendants() if n.kind == "call" and n.name in ("log", "ln")]
+    if name in ("meanlog", "mu") and any(scope.quantity_of(n, context).unit.time == 1 for n in logged):
         return sub(found, operate("log", const(period)))
     return (
         build.div(found, const(period**power)) if given.unit.power == power and given.unit.written else found

@@ -70,6 +70,13 @@ def test_a_multivariate_normal_has_its_density(write, matrix, file):
     assert Prior(program, "abc").log_densities(thetas[:5]).sum(1) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("form", ["covariance", "cholesky"])
+def test_a_blank_on_the_diagonal_is_not_read_as_zero(write, form):
+    write("a,b\n1,\n0.5,\n", "v.csv")
+    with pytest.raises(HbvError, match="E0235.*diagonal"):
+        analyse(write(PLAIN + f'param a, b ~ MultivariateNormal([0, 0], {form} = "v.csv")'))
+
+
 def test_drawing_part_of_a_joint_prior_out_of_order_is_warned_of(write):
     model = hbvdsl.load(write(PLAIN + "param a, b ~ MultivariateNormal([0, 0], [[1], [0.5, 1]])"))
     assert study_of(model, {"a": 2}, None, None, 4000, None, None, 0).column("b").mean() == pytest.approx(
@@ -163,6 +170,11 @@ def test_a_life_table_refuses_ages_that_it_lacks_and_doubts_a_yearly_probability
     write(LIFE_TABLE, "m.csv")
     spec = PLAIN + 'table m by age = "m.csv"\nflow f: A -> outside probability m\nlet age = 60 + time\n'
     assert [w.code for w in analyse(write(spec + "engine markov, cycle 1 month"))[None].warnings] == ["W0521"]
+    monthly = (
+        spec.replace("10 years", "120 months").replace("60 +", "60 years +").replace("probability", "at")
+    )
+    assert [w.code for w in analyse(write(monthly))[None].warnings] == ["W0521"]
+    assert not analyse(write(monthly.replace("at m", "at m / 12")))[None].warnings
     with pytest.raises(HbvError, match="E0233.*time 0"):
         analyse(write(spec.replace("60", "45") + "engine markov"))
     with pytest.raises(HbvError, match="E0233"):

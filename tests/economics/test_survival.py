@@ -25,7 +25,7 @@ CURVES = {
     "Gompertz(0.4 per year, 0.05 per year)": stats.gompertz(0.125, scale=2.5).sf,
     "Gompertz(-0.5, 0.2, unit = 1 year)": lambda t: np.exp(0.4 * np.expm1(-0.5 * t)),
     "Gompertz(0, 0.2 per year)": stats.expon(scale=5).sf,
-    "LogNormal(log(2 years), 0.8)": stats.lognorm(0.8, scale=2).sf,
+    "LogNormal(log(two_years), 0.8, unit = 1 month)": stats.lognorm(0.8, scale=2).sf,
     "LogNormal(3, 1.2, unit = 1 month)": stats.lognorm(1.2, scale=np.exp(3) / 12).sf,
     "LogLogistic(1.8, 2 years)": stats.fisk(1.8, scale=2).sf,
     "Gamma(2.5, 0.7 per year)": stats.gamma(2.5, scale=1 / 0.7).sf,
@@ -59,7 +59,7 @@ def at_times(model, times):
 )
 def test_each_curve_matches_scipy(write, start, year, engine, tolerance):
     lines = [f"time {start} to {start + 10 * year} {'years' if year == 1 else 'months'}", f"engine {engine}"]
-    lines += [f"let start = {start}"]
+    lines += [f"let start = {start}", "let two_years = 2 years", "output used = two_years"]
     # Each curve adds a second to compiling an ODE.
     curves = dict(list(CURVES.items())[3::4]) if engine == "ode" else CURVES
     for i, curve in enumerate(curves):
