@@ -27,7 +27,7 @@ from hbvdsl.model.evaluator import in_scenario
 from hbvdsl.report.describe import prior_text
 from hbvdsl.report.page import number
 
-_UNSTATED = "not stated: add a line to `economics`, such as `{}`"
+_UNSTATED = "not stated: add a line to the economics block, such as {}"
 _CORRECTIONS = {
     "half_cycle": "half-cycle: time in a state is the mean of each cycle's start and end",
     "none": "none: people are counted at the start of each cycle",
@@ -78,7 +78,7 @@ def _population(study: Study, trace: pd.DataFrame) -> str:
     first = trace[(trace.scenario == study.reference) & (trace.time == trace.time.min())]
     axes = dict.fromkeys(axis.name for each in study.program.compartments.values() for axis in each.axes)
     by = f", by {' and '.join(axes)}" * bool(axes)
-    return f"{number(first.people.sum(skipna=False), 6)} at the start of the horizon{by}. Results are for all together"
+    return f"{number(first.people.sum(skipna=False), 4)} at the start of the horizon{by}. Results are for all together"
 
 
 def _described(output: Output) -> str:
@@ -164,7 +164,8 @@ def inputs(results: Comparison) -> pd.DataFrame:
         values = study.column(name)[results.usable]
         source = "fixed" + " for this run" * (name in study.model.fixed)
         if name in study.sampled:
-            source = prior_text(parameter)
+            among = f"{', '.join(parameter.joint.members)} ~ " if parameter.joint else ""
+            source = among + prior_text(parameter)
         elif name in _supplied(study):
             source = "supplied"
         elif parameter.prior and name not in study.model.fixed:
