@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 from hbvdsl.compiler.system import DELAY, JUST_SET_OFF
 from hbvdsl.engines.ode.field import Field, Frame
 from hbvdsl.engines.ode.layout import Arrays, added
+from hbvdsl.engines.ode.saltation import arrival, saltation
 from hbvdsl.engines.ode.switching import Regime, Scalar
 
 # The state, and what is added to the totals.
@@ -59,7 +60,7 @@ def entered(
         if differentiated and field.switching.switches:
             # A step of no length leaves a switch to the next.
             crossed = [side._replace(crossing=side.crossing & (h > 0)) for side in regime]
-            result = added(result, field.switching.saltation(known_at(y), crossed, field.rates))
+            result = added(result, saltation(field.switching, known_at(y), crossed, field.rates))
         if not field.guards:
             return result
         if differentiated:
@@ -69,7 +70,7 @@ def entered(
     def happen(number: int) -> Entered:
         result, more = (y, field.zero_totals()), jnp.zeros(())
         if differentiated:
-            more, before = field.switching.arrival(known_at(y), regime, field.guards[number])
+            more, before = arrival(field.switching, known_at(y), regime, field.guards[number])
             result = moved_on(result, before, more)
         action = field.system.triggers[number]
         after, growth = field.happen(action, frame.values, time + delay + more, *result)

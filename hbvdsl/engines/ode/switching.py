@@ -1,4 +1,4 @@
-"""Follows a system's switches: which side of each is in force, when the next is due, and their gradients.
+"""Follows a system's switches: which side of each is in force, and when the next is due.
 
 Nothing is remembered between steps. The modes are read afresh from the time and the state, looking a moment
 ahead, so the reverse pass and every solver see the same ones.
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from hbvdsl.compiler.lower import Values, evaluate  # isort: skip
@@ -16,10 +16,9 @@ from hbvdsl.compiler.lower import Values, evaluate  # isort: skip
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from hbvdsl.compiler.switches import Switch
-from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr, walk
 from hbvdsl.ir.operations import spread
 
@@ -44,7 +43,7 @@ class Side(NamedTuple):
 Regime = list[Side]
 
 
-def _mode_at(switch: Switch, gap: Cells) -> Cells:
+def mode_at(switch: Switch, gap: Cells) -> Cells:
     if switch.kind == "floor":
         return jnp.floor(gap)
     return jnp.where(gap > 0, 1.0, 0.0) if switch.knots is None else jnp.sum(switch.knots <= gap, dtype=float)
@@ -60,7 +59,7 @@ def limits_of(switch: Switch, mode: Cells) -> tuple[Cells, Cells]:
     return edges[mode.astype(int)], edges[mode.astype(int) + 1]
 
 
-def _finite(value: Cells) -> Cells:
+def finite(value: Cells) -> Cells:
     return jnp.where(jnp.isfinite(value), value, 0.0)
 
 
@@ -85,13 +84,13 @@ class Switching:
         self._sweeps = 2 if is_coupled else 1
 
     def _blur(self, size: Cells, speed: Cells) -> Cells:
-        return self.moment * jnp.abs(_finite(speed)) + _ROUNDING * _finite(size)
+        return self.moment * jnp.abs(finite(speed)) + _ROUNDING * finite(size)
 
-    def _in_time(self, switch: Switch, known: Values, look: Any) -> tuple[Cells, Cells, Cells]:
+    def in_time(self, switch: Switch, known: Values, look: Any) -> tuple[Cells, Cells, Cells]:
         """The mode a moment ahead, or behind if `look` is -1, with the gap and its speed."""
         gap, speed, size = evaluate([switch.gap, switch.speed, switch.size], known)
-        speed = _finite(speed)
-        return _mode_at(switch, gap + look * jnp.sign(speed) * self._blur(size, speed)), gap, speed
+        speed = finite(speed)
+        return mode_at(switch, gap + look * jnp.sign(speed) * self._blur(size, speed)), gap, speed
 
     def _speeds(self, switch: Switch, known: Values, where: Any) -> list[Cells]:
         """The gap's speed with the mode off, and with it on, in the cells that `where` picks."""
@@ -113,10 +112,10 @@ class Switching:
         sides: dict[Switch, Side] = {}
         for switch in self.switches:
             if switch.on_state:
-                known[switch.mode] = _mode_at(switch, evaluate([switch.gap], known)[0])
+                known[switch.mode] = mode_at(switch, evaluate([switch.gap], known)[0])
                 continue
-            mode, gap, speed = self._in_time(switch, known, 1)
-            crossing = mode != self._in_time(switch, known, -1)[0]
+            mode, gap, speed = self.in_time(switch, known, 1)
+            crossing = mode != self.in_time(switch, known, -1)[0]
             sides[switch] = Side(mode, gap, speed, crossing, jnp.zeros_like(crossing), jnp.zeros_like(gap))
             known[switch.mode] = mode
         on_state = [switch for switch in self.switches if switch.on_state]
@@ -125,19 +124,19 @@ class Switching:
             sides[switch] = self._on_state(switch, known if switch.feeds_back else self._holding(known, held))
             known[switch.mode] = sides[switch].mode
         speeds = evaluate([switch.speed for switch in on_state], known)
-        sides |= {s: sides[s]._replace(speed=_finite(v)) for s, v in zip(on_state, speeds, strict=True)}
+        sides |= {s: sides[s]._replace(speed=finite(v)) for s, v in zip(on_state, speeds, strict=True)}
         return [sides[switch] for switch in self.switches]
 
     def _on_state(self, switch: Switch, known: Values) -> Side:
         gap, size, speed = evaluate([switch.gap, switch.size, switch.speed], known)
         off, on = self._speeds(switch, known, True) if switch.feeds_back else (speed, speed)
-        near = jnp.abs(gap) <= self._blur(size, jnp.maximum(*(jnp.abs(_finite(v)) for v in (off, on))))
+        near = jnp.abs(gap) <= self._blur(size, jnp.maximum(*(jnp.abs(finite(v)) for v in (off, on))))
         if switch.feeds_back and switch.gap.axes:
             off, on = self._speeds(switch, known, near)
         rising, falling = near & (off > 0) & (on > 0), near & (off < 0) & (on < 0)
         duty, holds = _duty(off, on)
-        mode = jnp.select([rising, falling, near & holds], [1.0, 0.0, duty], _mode_at(switch, gap))
-        return Side(mode, gap, speed, rising | falling, near & holds, _finite(on - off))
+        mode = jnp.select([rising, falling, near & holds], [1.0, 0.0, duty], mode_at(switch, gap))
+        return Side(mode, gap, speed, rising | falling, near & holds, finite(on - off))
 
     def in_force(self, given: Values, regime: Regime) -> Values:
         """`given` with the modes of a step. Those that hold the state at a threshold follow it."""
@@ -181,7 +180,7 @@ class Switching:
                 [past > blur, turned], [jnp.clip(room / (room + past), 0.1, 1 - 1e-15), 0.5], 1.0
             )
             if switch.feeds_back:
-                is_released = known[switch.mode] == _mode_at(switch, gap)
+                is_released = known[switch.mode] == mode_at(switch, gap)
                 drifted = (jnp.abs(gap - side.gap) > blur + tolerance * h * jnp.abs(side.pull)) & ~is_released
                 # The hold ends where its share of time reaches 0 or 1, and the step should end just after.
                 off, on = self._speeds(switch, known, side.sliding)
@@ -213,92 +212,3 @@ class Switching:
                 fixed = jax.lax.stop_gradient(value)
                 exact[state] = jnp.where(there, jax.lax.stop_gradient(level) + (value - fixed), value)
         return exact
-
-    def arrival(self, given: Values, regime: Regime, guard: Expr) -> tuple[Scalar, Values]:
-        """For a condition that has just come true: a zero with the derivative of its time, and the modes before."""
-        pairs = list(zip(self.switches, regime, strict=True))
-        now = {**given, **{switch.mode: side.mode for switch, side in pairs}}
-        before, read = dict(now), set(walk([guard]))
-        for switch, _ in reversed(pairs):
-            read |= set(walk([switch.gap])) if switch.mode in read else set()
-        for switch, side in pairs:
-            if not switch.on_state:
-                before[switch.mode] = self._in_time(switch, before, -1)[0]
-                continue
-            # One that now slides came from the side on which the condition was false.
-            is_true_when_off = (
-                evaluate([guard], {**now, switch.mode: jnp.where(side.sliding, 0.0, side.mode)})[0] > 0
-            )
-            arrived = side.sliding & (switch.mode in read)
-            before[switch.mode] = jnp.select(
-                [side.crossing, arrived], [1 - side.mode, 1.0 * is_true_when_off], side.mode
-            )
-        before = {**given, **{s.mode: jax.lax.stop_gradient(before[s.mode]) for s in self.switches}}
-        delays, ranks = [jnp.zeros(1)], [jnp.full(1, 0.5)]
-        for switch, side in (pair for pair in pairs if pair[0].mode in read):
-            speed = (
-                jax.lax.stop_gradient(_finite(evaluate([switch.speed], before)[0]))
-                if switch.on_state
-                else side.speed
-            )
-            acts = (side.crossing | side.sliding) & (speed != 0)
-            gap = jnp.where(acts, evaluate([switch.gap], now)[0], 0.0)
-            delays.append(((jax.lax.stop_gradient(gap) - gap) / jnp.where(acts, speed, 1.0)).ravel())
-            ranks.append((acts * (1.0 + side.crossing)).ravel())
-        return jnp.concatenate(delays)[jnp.argmax(jnp.concatenate(ranks))], before
-
-    def saltation(self, given: Values, regime: Regime, rates: Callable[[Values], Any]) -> Any:
-        """Zeros shaped like `rates`, whose derivative is what moving the switches crossed now adds to a run.
-
-        A switch that comes later by some time leaves the old rates in force for that long. Several may be
-        crossed at once, each with its own derivative, so they are taken one cell at a time.
-        """
-        fixed = dict(zip(given, jax.lax.stop_gradient(list(given.values())), strict=True))
-        pairs = list(zip(self.switches, regime, strict=True))
-        sizes = [math.prod(shape_of(switch.gap.axes)) for switch in self.switches]
-        ranks = [np.arange(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
-
-        def after(count: Any, cell: Any, side_of_cell: float) -> Values:
-            """The modes once the first `count` cells have crossed."""
-            known = dict(fixed)
-            for (switch, side), rank in zip(pairs, ranks, strict=True):
-                rank = rank.reshape(side.mode.shape)
-                if switch.on_state:
-                    mode = jnp.where(side.crossing & (rank >= count), 1 - side.mode, side.mode)
-                    known[switch.mode] = jnp.where(side.sliding & (rank == cell), side_of_cell, mode)
-                else:
-                    known[switch.mode] = self._in_time(switch, known, jnp.where(rank < count, 1, -1))[0]
-            # The rest follow: a jump may throw them, and they may share the threshold of one that slides.
-            for switch, side in (pair for pair in pairs if pair[0].on_state):
-                gap, speed = evaluate([switch.gap, switch.speed], known)
-                follows = _mode_at(switch, gap - self.moment * _finite(speed))
-                known[switch.mode] = jnp.where(side.crossing | side.sliding, known[switch.mode], follows)
-            return known
-
-        in_force = {**given, **{switch.mode: side.mode for switch, side in pairs}}
-        arriving = after(sum(n for n, s in zip(sizes, self.switches, strict=True) if not s.on_state), -1, 0.0)
-        delays, acting = [], []
-        for switch, side in pairs:
-            (gap,) = evaluate([switch.gap], in_force)
-            speed = evaluate([switch.speed], arriving)[0] if switch.on_state else side.speed
-            speed = _finite(jnp.where(side.sliding, side.pull, speed))
-            acts = (side.crossing | side.sliding) & (speed != 0) & switch.jumps
-            moved = jnp.where(acts, gap, 0.0)
-            delays.append(((jax.lax.stop_gradient(moved) - moved) / jnp.where(acts, speed, 1.0)).ravel())
-            acting.append(acts.ravel())
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: rates(arriving)))
-
-        def change(cell: Int[Array, ""]) -> Any:
-            both = jax.vmap(lambda n, side: rates(after(n, cell, side)))(
-                cell + np.arange(2), np.array([1.0, 0.0])
-            )
-            return jax.tree.map(lambda pair: _finite(pair[0] - pair[1]), both)
-
-        @jax.checkpoint
-        def add(total: Any, inputs: tuple[Array, ...]) -> tuple[Any, None]:
-            cell, acts, delay = inputs
-            more = jax.lax.cond(acts, change, lambda _: nothing, cell)
-            return jax.tree.map(lambda a, b: a + b * delay, total, more), None
-
-        inputs = (np.arange(sum(sizes)), jnp.concatenate(acting), jnp.concatenate(delays))
-        return jax.lax.cond(inputs[1].any(), lambda: jax.lax.scan(add, nothing, inputs)[0], lambda: nothing)
