@@ -11,7 +11,7 @@ import numpy as np
 from hbvdsl.analysis import faults, selection, structure
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.units.places import needed
-from hbvdsl.analysis.values import within
+from hbvdsl.analysis.values import constant, within
 from hbvdsl.diagnostics import Diagnostic, error
 from hbvdsl.ir import build
 from hbvdsl.ir.build import ONE, ZERO, const, operate, sub
@@ -40,6 +40,12 @@ def is_a_branch(scope: Scope, name: str) -> bool:
 
 def people_on(scope: Scope, name: str) -> Expr:
     """The people on all the branches of that name, at the start of the run. Later there are none."""
+    for cohort in scope.declarations.cohorts.values():
+        # Nothing records which branch a cohort's people took, so it would read the population's count.
+        if constant(scope, cohort.parts[1], is_a_time=True) <= scope.clock.start:
+            message = f"`{name}` cannot be counted in `{cohort.name}`, a cohort that starts with the run"
+            hint = "count the compartments that the tree leads to, with `at_start`"
+            raise error("E0234", message, cohort.name_word.span, hint)
     people = [branch.people for branch in _all(scope) if branch.name == name]
     if len({each.axes for each in people}) > 1:
         raise error(

@@ -209,6 +209,11 @@ scenario better { sensitivity = 1 }
 """
 
 
+def test_nobody_in_a_later_cohort_passes_through_the_tree(write):
+    model = hbvdsl.load(write(TREE + "cohort late from 1 { take treated }"))
+    assert model.simulate(times=[2], cohort="late")["tests"].item() == 0
+
+
 @pytest.mark.parametrize("engine", ["markov", "ode", "individuals, people 2000"])
 def test_a_tree_shares_people_out_and_its_branches_are_counted_once(write, engine):
     results = hbvdsl.compare(hbvdsl.load(write(TREE), engine=engine))
@@ -228,6 +233,7 @@ def test_a_tree_shares_people_out_and_its_branches_are_counted_once(write, engin
         (TREE.replace("1 - sensitivity", "0.1"), "E0234.*sum to 1"),
         (TREE.replace("sensitivity = 1", "sensitivity = 1.2"), "E0234.*below 0, in `better`"),
         (TREE.replace("of offered", "of 1000"), "E0302"),
+        (TREE + "cohort ill from 0 { take treated }", "E0234.*cannot be counted in `ill`"),
         (PLAIN + "param a, b ~ MultivariateNormal([0, 0], [[1, 2], [2, 1]])", "E0235.*positive definite"),
         (PLAIN + "param a, b ~ MultivariateNormal([0, 0], [[1, 0], [0.5, 1]])", "E0235.*symmetric"),
         (PLAIN + "param a, b ~ MultivariateNormal([0], [[1], [0, 1]])", "E0235.*2 numbers"),
