@@ -182,7 +182,7 @@ def _check_cycles(program: Program, cycles: Cycles) -> Iterator[Diagnostic]:
             yield Diagnostic("E1202", "this row's time is inside a cycle", row.span, hint)
             break
     if ageing := program.ageing:
-        period = (ageing.axis.edges[1] - ageing.axis.edges[0]) / ageing.speed
+        period = ageing.axis.widths.min() / ageing.speed
         if period < cycles.length * (1 - 1e-9) or (ageing.exact and not whole_cycles(period, cycles.length)):
             message = (
                 f"people pass through a bin of `{ageing.axis.name}` in {period:g}, which ends inside a cycle"

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from hbvdsl.analysis import life_tables, selection, structure, survival
+from hbvdsl.analysis import landing, life_tables, selection, structure, supply, survival
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.selection import Place
 from hbvdsl.analysis.units.places import chance, needed
@@ -17,7 +17,7 @@ from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes
 from hbvdsl.ir.cuts import averaged, cuts_in
 from hbvdsl.ir.expr import Expr, Level
-from hbvdsl.ir.program import Compartment, Leg
+from hbvdsl.ir.program import Compartment, Leg, Pins
 from hbvdsl.ir.reading import at_an_instant
 from hbvdsl.syntax.tree import Node, Word
 
@@ -117,7 +117,9 @@ def _partition(scope: Scope, node: Node, context: Context) -> Iterator[Leg]:
     for origin, destination, size in survival.partition(scope, node, context):
         source, target = compartment(scope, origin), compartment(scope, destination) if destination else None
         if target:
-            _landing(scope, source, target, Place(destination, (), node.span), context)
+            landing.read(scope, source, target, Place(destination, (), node.span), context).check(
+                build.ONE, each=False
+            )
         size = within(size, source.axes, node.span, f"`{origin}`")
         yield _averaged(scope, Leg(source, target, "probability", size, (), node.span))
 
@@ -142,7 +144,13 @@ def _legs(scope: Scope, node: Node, context: Context) -> list[Leg]:
             raise error("E0201", f"`{name or 'outside'}` is listed twice", node.parts[0].span, hint)
     if node.kind == "leg":
         pairs = _with_copies(scope, pairs)
-    return [_leg(scope, node, source, target, context) for source, target in pairs]
+    legs = [leg for source, target in pairs for leg in _leg(scope, node, source, target, context)]
+    if not node.parts[5:]:
+        return legs
+    shares = supply.shares_served(
+        scope, node.parts[5], legs, context, lambda leg, share: _scaled(scope, leg, share).amount
+    )
+    return [_scaled(scope, leg, share) for leg, share in zip(legs, shares, strict=True)]
 
 
 def _warn_of_loop(scope: Scope, node: Node, sources: list[Place], target: Place) -> None:
@@ -165,8 +173,8 @@ def _with_copies(scope: Scope, pairs: list[tuple[Place, Place]]) -> list[tuple[P
     return [pair for pair in pairs if pair[0].name not in twins] + repeated
 
 
-def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: Context) -> Leg:
-    keyword, body, each = node.parts[2:]
+def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: Context) -> list[Leg]:
+    keyword, body, each = node.parts[2:5]
     kind: Any = "rate" if keyword.text == "at" else keyword.text
     source, target = (
         compartment(scope, place.name) if place.name else None for place in (origin, destination)
@@ -183,32 +191,39 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
             hint,
         )
     context = replace(context, compartment=home.name)
+    where = landing.read(scope, source, target, destination, context)
+    origin = landing.without_bare_axes(scope, origin, context) if source else origin
+    context, pins = where.in_view(context), where.pins
     if kind == "survival":
         kind, size, is_for_the_cycle = "rate", survival.rate(scope, body, origin, context), True
     else:
         kind, size, is_for_the_cycle = _size(scope, kind, body, context, in_event=node.kind == "move")
-    pins = _landing(scope, source, target, destination, context) if target else {}
     if source is None:
         for axis, index in pins.items():
             size = build.pick(mean, axis, index) if (mean := averaged(size)).level < Level.STATE else size
         size = head_count(
             size, tuple(a for a in home.axes if a not in pins), bool(each), body, f"`{home.name}` here"
         )
-        return _averaged(scope, Leg(None, target, kind, size, tuple(pins.items()), body.span))
+        return [_averaged(scope, Leg(None, target, kind, size, tuple(pins.items()), body.span))]
     mask = at_an_instant(selection.cut_mask_of(scope, origin, context), origin.span)
+    choices = where.check(size, each=bool(each))
+    landing.check_size(where)
     if kind == "total":
         if (original := structure.original_of(scope, source.name)) and node.kind == "leg":
             size = build.substitute(size, {build.state(original, source.axes): source.state})
         chosen = selection.select(scope, origin.selectors, context).pins
         free = tuple(axis for axis in source.axes if axis not in chosen or axis in size.axes)
-        size = build.widen(head_count(size, free, bool(each), body, f"`{source.name}`"), source.axes)
-    size = within(size, source.axes, body.span, f"`{source.name}`")
+        size = build.widen(
+            head_count(size, (*free, *choices), bool(each), body, f"`{source.name}`"), source.axes
+        )
+    size = within(size, (*source.axes, *choices), body.span, f"`{source.name}`")
     # A curve or a life table may be undefined for those who are left out.
     size = build.operate("select", mask, size, build.ZERO) if is_for_the_cycle else size
-    return _averaged(
-        scope,
-        Leg(source, target, kind, build.mul(mask, size), tuple(pins.items()), body.span, is_for_the_cycle),
-    )
+    whole = Leg(source, target, kind, size, (), body.span, is_for_the_cycle, tuple(where.ways.items()))
+    return [
+        _averaged(scope, replace(whole, size=build.mul(build.mul(mask, among), size), pins=pins), picks)
+        for pins, among, picks in where.legs()
+    ]
 
 
 def _size(scope: Scope, kind: str, body: Node, context: Context, *, in_event: bool) -> tuple[str, Expr, bool]:
@@ -225,40 +240,28 @@ def _size(scope: Scope, kind: str, body: Node, context: Context, *, in_event: bo
     return kind, mean or size, mean is not None
 
 
-def _averaged(scope: Scope, leg: Leg) -> Leg:
-    result = replace(leg, size=averaged(leg.size))
-    scope.resolved["size with cuts", result] = leg.size
+def _picked(size: Expr, picks: Pins) -> Expr:
+    size = averaged(size)
+    for axis, index in picks:
+        size = build.pick(size, axis, index)
+    return size
+
+
+def _averaged(scope: Scope, leg: Leg, picks: Pins = ()) -> Leg:
+    """`picks` choose this leg's part of a size that serves several."""
+    result = replace(leg, size=_picked(leg.size, picks))
+    scope.resolved["size with cuts", result] = leg.size, picks
     return result
+
+
+def _scaled(scope: Scope, leg: Leg, factor: Expr) -> Leg:
+    size, picks = scope.resolved["size with cuts", leg]
+    return _averaged(scope, replace(leg, size=build.mul(size, factor)), picks)
 
 
 def among_those_moved(scope: Scope, leg: Leg, weight: Expr) -> Expr:
     """The mean weight in each bin, over the part of it that the leg moves."""
-    size = scope.resolved["size with cuts", leg]
+    size, picks = scope.resolved["size with cuts", leg]
     if not (cuts_in(size) and cuts_in(weight)):
         return averaged(weight)
-    return build.div(averaged(build.mul(size, weight)), leg.size)
-
-
-def _landing(
-    scope: Scope, source: Compartment | None, target: Compartment, place: Place, context: Context
-) -> Any:
-    chosen = selection.select(scope, place.selectors, context)
-    if not chosen.shares.equals(1) or any(axis.parent for axis in chosen.pins):
-        raise _no_landing(
-            place.span, "people land in one stratum, not in a range", "narrow the source instead"
-        )
-    for axis in chosen.pins:
-        if axis not in target.axes:
-            raise _no_landing(place.span, f"`{target.name}` is not split by `{axis.name}`", "")
-    for axis in target.axes:
-        if source and axis not in source.axes and axis not in chosen.pins:
-            hint = f"say where they land, as in `{target.name}[{axis.name} = {axis.labels[0]}]`"
-            hint += ". For several strata, write one leg to each, with its own rate"
-            raise _no_landing(
-                place.span, f"`{target.name}` is split by `{axis.name}`, but `{source.name}` is not", hint
-            )
-    return chosen.pins
-
-
-def _no_landing(span: Span, cause: str, hint: str) -> Exception:
-    return error("E0302", f"axis mismatch: {cause}", span, hint)
+    return build.div(_picked(build.mul(size, weight), picks), leg.size)

@@ -90,13 +90,24 @@ def _count(scope: Scope, node: Node, context: Context) -> Quantity:
         return _on_branches(scope, node, context)
     found = _legs_in(scope, node.parts[1].parts[0], context)
     homes = [home for _, _, leg, _ in found if (home := leg.source or leg.target)]
+    homes = [
+        replace(home, axes=(*home.axes, *_new_axes(leg)))
+        for home, (_, _, leg, _) in zip(homes, found, strict=True)
+    ]
     weights, unit = _weights(scope, node, homes, context)
     groups: dict[tuple[str, Axes], list[tuple[str, int, Leg, Expr]]] = {}
     for (name, index, leg, mask), home, weight in zip(found, homes, weights, strict=True):
         weight = build.mul(at_an_instant(mask, node.span), weight)
+        for axis, stratum in (pin for pin in leg.pins if pin[0] in _new_axes(leg) and pin[0] in weight.axes):
+            weight = build.pick(averaged(weight), axis, stratum)
         event = name if scope.declarations.processes[name].kind == "event" else ""
         groups.setdefault((event, home.axes), []).append((name, index, leg, weight))
     return Quantity(build.add(*(_moved(scope, event, legs) for (event, _), legs in groups.items())), unit)
+
+
+def _new_axes(leg: Leg) -> Axes:
+    """Those that people gain on the way, as when `S -> I` leads into each strain."""
+    return tuple(axis for axis, way in leg.ways if way == "new")
 
 
 def _on_branches(scope: Scope, node: Node, context: Context) -> Quantity:
@@ -124,12 +135,20 @@ def _moved(scope: Scope, event: str, terms: list[tuple[str, int, Leg, Expr]]) ->
         legs = [
             (n, i, leg, flows.among_those_moved(scope, leg, build.mul(w, factor))) for n, i, leg, w in terms
         ]
+        engine = scope.declarations.single.get("engine")
+        # One person is weighted by the strata that they are in, and not by those that they will be in.
+        if not (engine and engine.name == "individuals"):
+            legs = [(n, i, leg, _by_landing(leg, w)) for n, i, leg, w in legs]
         return build.measure(
             build.add(*(counted(leg, weight) for _, _, leg, weight in legs)),
             Measure("event" if event else "flux", event, tuple((n, i, w) for n, i, _, w in legs)),
         )
 
     return remembered(scope, make, tuple(terms))
+
+
+def _by_landing(leg: Leg, weight: Expr) -> Expr:
+    return build.mul(weight, *(build.one_hot(*pin) for pin in leg.pins if pin[0] in _new_axes(leg)))
 
 
 def _legs_in(scope: Scope, node: Node, context: Context) -> list[tuple[str, int, Leg, Expr]]:

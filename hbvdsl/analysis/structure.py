@@ -96,6 +96,8 @@ def _bins(scope: Scope, node: Node) -> Axis:
     _, first, last, width, unit_word = node.parts[:5]
     ages = any(option.startswith("ageing") for option in _options(node))
     unit = unit_named(unit_word) if unit_word else "year" if ages or node.name == "age" else None
+    if first.kind == "edges":
+        return _uneven_bins(scope, node, unit)
     low = float(first.parts[0].text)
     high, step = (constant(scope, n, Context(unit=unit)) for n in (last, width))
     count = (high - low) / step if step > 0 else 0
@@ -104,6 +106,17 @@ def _bins(scope: Scope, node: Node) -> Axis:
     if not count >= 1 or abs(count - round(count)) > 1e-6:
         raise error("E0301", f"steps of {step:g} do not lead from {low:g} to {high:g}", width.span)
     edges = tuple(round(low + i * step, 12) for i in range(round(count) + 1))
+    return Axis(node.name, tuple(f"{edge:.10g}" for edge in edges[:-1]), edges, unit=unit)
+
+
+def _uneven_bins(scope: Scope, node: Node, unit: str | None) -> Axis:
+    _, listed, last, width = node.parts[:4]
+    if width:
+        raise error("E0301", "give a list of edges or a `step`, not both", width.span)
+    edges = (*(float(each.name) for each in listed.parts), constant(scope, last, Context(unit=unit)))
+    for low, high, part in zip(edges, edges[1:], (*listed.parts[1:], last), strict=False):
+        if not high - low > 1e-9 * abs(low):
+            raise error("E0301", f"edges must rise, but {high:g} follows {low:g}", part.span)
     return Axis(node.name, tuple(f"{edge:.10g}" for edge in edges[:-1]), edges, unit=unit)
 
 
@@ -139,6 +152,9 @@ def read_ageing(scope: Scope) -> Ageing | None:
                 raise error("E0301", "people can age along one axis only, and in one way", node.span)
             axis = axis_named(scope, node.name_word)
             speed = DAYS_IN[scope.clock.unit] / DAYS_IN[axis.unit or "year"] if scope.clock.unit else 1.0
+            if option != "ageing continuous" and not axis.is_even:
+                message = f"`{option}` needs bins of one width"
+                raise error("E0301", message, node.span, "write `ageing continuous`")
             if option == "ageing yearly" and (
                 axis.unit != "year" or abs(axis.edges[1] - axis.edges[0] - 1) > 1e-9
             ):

@@ -26,20 +26,20 @@ def above(scope: Scope, axis: Axis, threshold: Expr, span: Span, *, strictly: bo
     axis = axis.parent or axis
     if not strictly:
         return cuts.above(axis, threshold)
-    width = axis.edges[1] - axis.edges[0]
     if threshold.op == "const":
         gaps = np.vectorize(lambda number: _gap(scope, axis, number, span))(threshold.value)
         return cuts.above(axis, build.add(threshold, build.const(gaps, threshold.axes)))
     # A threshold that is fitted or moves needs one gap for all its values.
     has_prior = any(scope.declarations.values[name].parts[2] for name in names_in([threshold], "param"))
     number = math.nan if has_prior else typical(scope, threshold)
-    gap = min(width, 1) if math.isnan(number) else _gap(scope, axis, number, span)
+    gap = min(axis.widths.min(), 1) if math.isnan(number) else _gap(scope, axis, number, span)
     return cuts.above(axis, build.add(threshold, build.const(gap)))
 
 
 def _gap(scope: Scope, axis: Axis, number: float, span: Span) -> float:
     """How far above `number` the people who are more than `number` start. Age 14 lasts until 15."""
-    name, width = axis.base_name, axis.edges[1] - axis.edges[0]
+    own = 0 if axis.is_even else axis.bin_at(number) or 0
+    name, width = axis.base_name, float(axis.widths[own])
     if not _is_edge(axis, number):
         return float(_is_whole(number) and bool(axis.unit or _is_edge(axis, number + 1)))
     if width > 1 and number < axis.edges[-1]:

@@ -79,8 +79,11 @@ def aged(state: Expr, ageing: Ageing) -> Expr:
     return build.sub(build.shift(state, ageing.axis), build.mul(leaving, state))
 
 
-def ageing_rate(ageing: Ageing) -> float:
-    return ageing.speed / (ageing.axis.edges[1] - ageing.axis.edges[0])
+def growing_older(state: Expr, ageing: Ageing) -> Expr:
+    """The slope that continuous ageing gives a state."""
+    if ageing.rate.axes:
+        return aged(build.mul(ageing.rate, state), ageing)
+    return build.mul(ageing.rate, aged(state, ageing))
 
 
 def _actions(program: Program, start: float, end: float) -> list[Action]:
@@ -93,7 +96,7 @@ def _actions(program: Program, start: float, end: float) -> list[Action]:
         return tuple(build.const(origin + n * period) for n in counts if n or start < origin)
 
     if ageing and ageing.exact:
-        times = every(1 / ageing_rate(ageing), end)
+        times = every(1 / float(ageing.rate.value), end)
         states = [c.state for c in program.compartments.values() if ageing.axis in c.axes]
         actions.append(Action("ageing", times, ({s: build.add(s, aged(s, ageing)) for s in states},), True))
     for event in program.events.values():
@@ -181,9 +184,7 @@ def system_for(
     ageing = program.ageing
     for state in states:
         if ageing and not ageing.exact and ageing.axis in state.axes:
-            slopes[state] = build.add(
-                slopes[state], build.mul(build.const(ageing_rate(ageing)), aged(state, ageing))
-            )
+            slopes[state] = build.add(slopes[state], growing_older(state, ageing))
     slopes = {state: build.widen(regrouped(flowing(slopes[state])), state.axes) for state in states}
     slopes |= {latch_of(name): build.ZERO for name, event in program.events.items() if event.trigger}
 
@@ -251,7 +252,7 @@ def _exit_rate(program: Program, state: Expr, flowing: Callable[[Expr], Expr]) -
     ageing = program.ageing
     if ageing and not ageing.exact and ageing.axis in state.axes:
         # Ageing counts twice: its eigenvalues reach twice as far as its rate.
-        rates.append(build.const(2 * ageing_rate(ageing)))
+        rates.append(build.mul(build.const(2), ageing.rate))
     return regrouped(build.add(*(rate for rate in rates if rate.level < Level.STATE)))
 
 

@@ -25,6 +25,7 @@ _PREAMBLE = r"""\documentclass[10pt]{article}
 \begin{document}"""
 _TABLE = r"\begin{longtable}{p{2.9cm}p{1.9cm}p{4.9cm}>{\raggedright\arraybackslash}p{5.5cm}}"
 _LINE_ROOM = 75
+_ARRIVING = {"next": "{} - 1", "previous": "{} + 1", "other": r"\mathrm{{other}} = {}"}
 
 
 def equations(program: Program, declarations: Declarations) -> str:
@@ -60,6 +61,15 @@ def _broken(terms: list[str]) -> str:
             lines.append("")
         lines[-1] += f" {term}"
     return " \\\\\n  &\\quad ".join(lines).strip().removeprefix("+ ") or "0"
+
+
+def _as_written(legs: Iterable[Leg]) -> list[Leg]:
+    """One leg stands for all those that a statement has along an axis."""
+    found: dict[object, Leg] = {}
+    for leg in legs:
+        fixed = tuple(pin for pin in leg.pins if pin[0] not in dict(leg.ways))
+        found.setdefault((leg.span, leg.source, leg.target, fixed) if leg.ways else id(leg), leg)
+    return list(found.values())
 
 
 def _names(names: Iterable[str]) -> str:
@@ -133,39 +143,59 @@ class _Document:
                 stages = (_names([*stage.flows, *stage.updates]) for stage in self.program.stages)
                 yield f"The order within a cycle is {'; then '.join(stages)}."
             yield from _aligned(
-                self._move(flow.name, leg) for flow in self.program.flows.values() for leg in flow.legs
+                self._move(flow.name, leg)
+                for flow in self.program.flows.values()
+                for leg in _as_written(flow.legs)
             )
             return
         time = self.renamed.get("time", symbol("time"))
+        legs = [leg for flow in self.program.flows.values() for leg in flow.legs]
+        if any(
+            way in ("next", "previous") and leg.source != leg.target for leg in legs for _, way in leg.ways
+        ):
+            yield "Those who change compartment from an end of an axis, and would step past it, land at that end."
         yield from _aligned(
             rf"\frac{{d{symbol(name)}}}{{d{time}}} &= {_broken(list(self._terms(each)))}"
             for name, each in self.program.compartments.items()
         )
         if (ageing := self.program.ageing) and not ageing.exact:
-            width = ageing.axis.edges[1] - ageing.axis.edges[0]
+            rates = ", ".join(f"{rate:g}" for rate in ageing.rate.value.flat)
+            change = (
+                f"a_{{i-1}} X_{{i-1}} - a_i X_i$, where $a = ({rates})"
+                if ageing.rate.axes
+                else rf"{rates}\,(X_{{i-1}} - X_i)"
+            )
             last = (
                 "Nobody leaves the last bin."
                 if ageing.last_bin_keeps
                 else "Ageing out of the last bin is an exit."
             )
             yield (
-                rf"In bin $i$ of ${symbol(ageing.axis.name)}$, $\mathcal{{A}}(X) = {ageing.speed / width:g}"
-                rf"\,(X_{{i-1}} - X_i)$, with no $X_{{i-1}}$ in the first bin. {last}"
+                rf"In bin $i$ of ${symbol(ageing.axis.name)}$, $\mathcal{{A}}(X) = {change}"
+                rf"$, with no $X_{{i-1}}$ in the first bin. {last}"
             )
 
     def _terms(self, compartment: Compartment) -> Iterator[str]:
         ageing = self.program.ageing
         if ageing and not ageing.exact and ageing.axis in compartment.axes:
             yield rf"+ \mathcal{{A}}({symbol(compartment.name)})"
-        for leg in (leg for flow in self.program.flows.values() for leg in flow.legs):
+        for leg in (leg for flow in self.program.flows.values() for leg in _as_written(flow.legs)):
+            ways = dict(leg.ways)
             if leg.target and leg.target.name == compartment.name:
-                landing = ", ".join(f"{symbol(a.name)} = {symbol(a.labels[i])}" for a, i in leg.pins)
-                kept = set(compartment.axes) - set(dict(leg.pins))
+                pins = {axis: i for axis, i in leg.pins if axis not in ways}
+                landing = ", ".join(f"{symbol(a.name)} = {symbol(a.labels[i])}" for a, i in pins.items())
+                kept = {axis for axis in compartment.axes if axis not in pins and ways.get(axis) != "other"}
                 gone = [symbol(a.name) for a in (leg.source.axes if leg.source else ()) if a not in kept]
                 before = indicator(landing) * bool(landing) + rf"\sum_{{{', '.join(gone)}}}" * bool(gone)
-                yield f"+ {before} {self._amount(leg)}".replace("  ", " ")
+                term = f"{before} {self._amount(leg)}"
+                if at := [_ARRIVING[way].format(symbol(a.name)) for a, way in leg.ways if way != "new"]:
+                    term = rf"\left[{term}\right]_{{{', '.join(at)}}}"
+                yield f"+ {term}".replace("  ", " ")
             if leg.source and leg.source.name == compartment.name:
-                yield f"- {self._amount(leg)}"
+                over = [
+                    symbol(a.name if way == "new" else way) for a, way in leg.ways if way in ("new", "other")
+                ]
+                yield "- " + rf"\sum_{{{', '.join(over)}}} " * bool(over) + self._amount(leg)
 
     def _amount(self, leg: Leg) -> str:
         factors = [*self._conditions(leg), self._size(leg)]
@@ -197,6 +227,9 @@ class _Document:
         size = write(body, PRODUCT)
         if self._reads_compartment(body, set()):
             size = rf"\left.{write(body, POWER)}\right|_{{{symbol(home.name)}}}"
+        for supply in self.statements[leg.span].parts[5:]:
+            order = rf"\text{{, in order }} {write.listed(supply.parts[1:])}" * bool(supply.parts[1:])
+            size = rf"\left({size} \text{{, limited to }} {write(supply.parts[0])}{order}\right)"
         is_converted = leg.kind == "rate" and self.statements[leg.span].parts[2].text == "probability"
         return rf"\text{{the rate for a probability of }} {size}" if is_converted else size
 
@@ -226,15 +259,25 @@ class _Document:
                 *(f.legs for f in self.program.flows.values()),
                 *(e.moves for e in self.program.events.values()),
             )
-            for each in legs
+            for each in _as_written(legs)
             if each.span == leg.span and each.source and each.source.name == leg.source.name
         ]
         place = places[[id(each) for each in siblings].index(id(leg)) % len(places)] if places else None
-        return [indicator(self.write.listed(place.parts[1].parts))] if place and place.parts[1] else []
+        selectors = place.parts[1].parts if place and place.parts[1] else ()
+        chosen = tuple(
+            each for each in selectors if each.kind != "name" or each.name not in self.program.axes
+        )
+        conditions = [self.write.listed(chosen)] if chosen else []
+        if leg.target and leg.target.name == leg.source.name:
+            ends = {"next": r"\text{ is not the last}", "previous": r"\text{ is not the first}"}
+            conditions += [symbol(a.name) + ends.get(way, r" \ne \mathrm{other}") for a, way in leg.ways]
+        return list(map(indicator, conditions))
 
     def _move(self, name: str, leg: Leg) -> str:
         source, target = (symbol(end.name if end else "outside") for end in (leg.source, leg.target))
-        target += "".join(f"[{symbol(a.name)} = {symbol(a.labels[i])}]" for a, i in leg.pins)
+        landings = {axis: axis.labels[i] for axis, i in leg.pins} | dict(leg.ways)
+        new = [axis for axis, way in leg.ways if way == "new"]
+        target += "".join(f"[{symbol(a.name)} = {symbol(to)}]" for a, to in landings.items() if a not in new)
         size = r" \cdot ".join([*self._conditions(leg), self._size(leg)])
         return rf"\text{{{text(name)}: }} {source} &\to {target} && \text{{{leg.kind} }} {size}"
 
@@ -311,7 +354,9 @@ class _Document:
                 rf"&& \text{{scaled {how.text} }} {self.write(size)}"
                 for who, how, size in (action.parts for action in actions if action.kind == "scale")
             ]
-            yield from _aligned([*(self._move(event.name, leg) for leg in event.moves), *scalings])
+            yield from _aligned(
+                [*(self._move(event.name, leg) for leg in _as_written(event.moves)), *scalings]
+            )
 
     def outputs(self) -> Iterator[str]:
         for node in self.declared.of_kind("output"):
@@ -353,6 +398,8 @@ def _axis_text(axis: Axis) -> str:
     if axis.parent:
         bands = zip(axis.labels, axis.edges, axis.edges[1:], strict=False)
         return ", ".join(f"{text(label)} ({low:g} to under {high:g})" for label, low, high in bands)
+    if axis.edges and not axis.is_even:
+        return f"bins from {', '.join(axis.labels)} to {axis.edges[-1]:g}, read at their lower edges"
     if axis.edges:
         first, second, last = axis.edges[0], axis.edges[1], axis.edges[-1]
         return f"{axis.size} bins of {second - first:g} from {first:g} to {last:g}, read at their lower edges"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hbvdsl.compiler.system import aged, ageing_rate, changes
+from hbvdsl.compiler.system import aged, changes
 from hbvdsl.diagnostics import Diagnostic, HbvError, error
 from hbvdsl.export.formulas import Cell, Formulas, cells, literal, summed
 from hbvdsl.ir import build
@@ -215,7 +215,7 @@ class _Export:
                 older = cell | {ageing.axis: cell[ageing.axis] + 1}
                 stays = older[ageing.axis] < ageing.axis.size
                 if stays or not ageing.last_bin_keeps:
-                    rate = f"{literal(ageing_rate(ageing))} * {self.formula(each.state, cell)}"
+                    rate = f"{self.formula(ageing.rate, cell)} * {self.formula(each.state, cell)}"
                     label = _label(f"ageing {each.name}", each.axes, cell)
                     self._reaction(label, rate, each, cell, each if stays else None, older)
 
@@ -252,7 +252,7 @@ class _Export:
     def _add_events(self) -> None:
         program, ageing = self.program, self.program.ageing
         if ageing and ageing.exact:
-            rate, clock = ageing_rate(ageing), program.clock
+            rate, clock = float(ageing.rate.value), program.clock
             count = int((clock.end - clock.start) * rate + 1e-9)
             states = [each.state for each in program.compartments.values() if ageing.axis in each.axes]
             times = [build.const(clock.start + n / rate) for n in range(1, count + 1)]

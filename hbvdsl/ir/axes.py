@@ -33,6 +33,14 @@ class Axis:
     def base_name(self) -> str:
         return self.name.split("'")[0]
 
+    @property
+    def widths(self) -> Float[np.ndarray, " bin"]:
+        return np.diff(self.edges)
+
+    @property
+    def is_even(self) -> bool:
+        return bool(np.allclose(self.widths, self.widths[0], rtol=1e-6, atol=0))
+
     def copy(self, suffix: str = "") -> Axis:
         return replace(self, name=f"{self.base_name}'{suffix}", parent=None)
 

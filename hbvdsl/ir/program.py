@@ -64,6 +64,12 @@ class Ageing:
     speed: float
     last_bin_keeps: bool
 
+    @property
+    def rate(self) -> Expr:
+        """At which people leave a bin. It is one number unless the bins are uneven."""
+        rates = self.speed / self.axis.widths
+        return build.const(rates[0]) if self.axis.is_even else build.const(rates, [self.axis])
+
 
 @dataclass(frozen=True)
 class Leg:
@@ -82,6 +88,9 @@ class Leg:
     span: Span
     # Whether the size, read at a cycle's start, already allows for what changes during the cycle.
     is_for_the_cycle: bool = False
+    # The pinned axes on which its statement has a leg for each stratum: to the `next`, `previous` or an `other`
+    # one, or into a `new` axis that the source lacks.
+    ways: tuple[tuple[Axis, str], ...] = ()
 
     @property
     def amount(self) -> Expr:

@@ -20,7 +20,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 from jaxtyping import Array, Float
 
-from hbvdsl.compiler.system import aged, ageing_rate, changes
+from hbvdsl.compiler.system import changes, growing_older
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
@@ -59,7 +59,7 @@ class NextGeneration:
         ageing = program.ageing
         for state in (each.state for each in self.infected):
             if ageing and ageing.axis in state.axes:
-                older = build.mul(build.const(ageing_rate(ageing)), aged(state, ageing))
+                older = growing_older(state, ageing)
                 moves[state] = build.add(moves.get(state, build.ZERO), older)
         self._routes = len(roles.new)
         self._moves = jax.jit(self._slopes([moves]))

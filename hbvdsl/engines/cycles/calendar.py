@@ -43,14 +43,11 @@ class Calendar:
         self.is_corrected = self._correction != "none"
         ageing = program.ageing
         # The share of a bin that people age through in one cycle.
-        self.ageing_share = (
-            min(1.0, round(cycles.length * ageing.speed / (ageing.axis.edges[1] - ageing.axis.edges[0]), 14))
-            if ageing
-            else 0.0
-        )
+        rate = ageing.rate if ageing else build.ZERO
+        self.ageing_share = build.const(np.minimum(1.0, np.round(cycles.length * rate.value, 14)), rate.axes)
 
     def is_birthday(self, k: Index) -> Any:
-        return (k > 0) & (k % round(1 / self.ageing_share) == 0)
+        return (k > 0) & (k % round(1 / float(self.ageing_share.value)) == 0)
 
     def at_start(self, k: Index) -> Values:
         time = self.cycles.start + k * self.cycles.length

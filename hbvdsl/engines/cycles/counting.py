@@ -24,7 +24,7 @@ from hbvdsl.engines.cycles.plan import Happening, Move, Plan, Step
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr, Level, walk
-from hbvdsl.ir.operations import spread
+from hbvdsl.ir.operations import align, spread
 from hbvdsl.ir.program import Cohort, Compartment, Program, latch_of
 
 People = Float[Array, "*strata"]
@@ -220,8 +220,14 @@ class _Walker:
             state = self._take(state, step, k)
         ageing = self.run.program.ageing
         if ageing and not ageing.exact and self._ageing():
-            share = jnp.asarray(self.calendar.ageing_share)
-            groups = [(state.people[c.name], {f"ageing {c.name}": share}) for c in self._ageing()]
+            share = self.calendar.ageing_share
+            groups = [
+                (
+                    state.people[c.name],
+                    {f"ageing {c.name}": jnp.asarray(align(share.value, share.axes, c.axes))},
+                )
+                for c in self._ageing()
+            ]
             older = self.arithmetic.split(k, groups)
             state = self._aged(state, {c.name: older[f"ageing {c.name}"] for c in self._ageing()})
         tunnels = self.plan.tunnels

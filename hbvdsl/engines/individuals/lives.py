@@ -177,7 +177,9 @@ class Lives:
         return self._aged(people, self.grows(people, k)) if ageing and not ageing.exact else people
 
     def grows(self, people: People, k: Index) -> Bool[Array, " person"]:
-        return uniform(people.seeds, stream("ageing", k)) < self.calendar.ageing_share
+        share = self.calendar.ageing_share
+        bins = people.strata.get(share.axes[0].name, 0) if share.axes else ()
+        return uniform(people.seeds, stream("ageing", k)) < jnp.asarray(share.value)[bins]
 
     def close(self, state: State, k: Index, counts: Any = True) -> State:
         people = self._averaged(state.people, k, counts)
