@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from hbvdsl.analysis import landing, life_tables, selection, structure, supply, survival
+from hbvdsl.analysis import landing, life_tables, selection, stays, structure, supply, survival
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.selection import Place
 from hbvdsl.analysis.units.places import chance, needed
@@ -17,7 +17,7 @@ from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes
 from hbvdsl.ir.cuts import averaged, cuts_in
 from hbvdsl.ir.expr import Expr, Level
-from hbvdsl.ir.program import Compartment, Leg, Pins
+from hbvdsl.ir.program import Compartment, Leg, Pins, Stay
 from hbvdsl.ir.reading import at_an_instant
 from hbvdsl.syntax.tree import Node, Word
 
@@ -194,7 +194,11 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
     where = landing.read(scope, source, target, destination, context)
     origin = landing.without_bare_axes(scope, origin, context) if source else origin
     context, pins = where.in_view(context), where.pins
-    if kind == "survival":
+    stages = 1
+    if kind == "after":
+        kind, size, stages = _stay(scope, body, origin, where, context)
+        is_for_the_cycle = bool(scope.cycle)
+    elif kind == "survival":
         kind, size, is_for_the_cycle = "rate", survival.rate(scope, body, origin, context), True
     else:
         kind, size, is_for_the_cycle = _size(scope, kind, body, context, in_event=node.kind == "move")
@@ -219,11 +223,34 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
     size = within(size, (*source.axes, *choices), body.span, f"`{source.name}`")
     # A curve or a life table may be undefined for those who are left out.
     size = build.operate("select", mask, size, build.ZERO) if is_for_the_cycle else size
+    if stages > 1 and averaged(mask).level > Level.PARAM:
+        raise error(
+            "E0319", "who has a stay may depend on strata, but cannot change during the run", origin.span
+        )
     whole = Leg(source, target, kind, size, (), body.span, is_for_the_cycle, tuple(where.ways.items()))
-    return [
-        _averaged(scope, replace(whole, size=build.mul(build.mul(mask, among), size), pins=pins), picks)
-        for pins, among, picks in where.legs()
-    ]
+    legs = []
+    for pins_here, among, picks in where.legs():
+        share = build.mul(mask, among)
+        stay = Stay(stages, averaged(share)) if stages > 1 else None
+        leg = replace(whole, size=build.mul(share, size), pins=pins_here, stay=stay)
+        legs.append(_averaged(scope, leg, picks))
+    return legs
+
+
+def _stay(
+    scope: Scope, body: Node, origin: Place, where: landing.Landing, context: Context
+) -> tuple[str, Expr, int]:
+    """The kind and size of a leg with `after`, and its stages."""
+    if where.choices:
+        hint = "say where they land, or split them as they enter"
+        raise error("E0319", "a stay leads into one stratum, and this leads into several", where.span, hint)
+    if not scope.cycle:
+        stages, rate = stays.in_stages(scope, body, context)
+        return "rate", rate, stages
+    if where.target and where.target.name == origin.name:
+        message = "with cycles, a stay is timed from entering the compartment, so it must lead out of it"
+        raise error("E0319", message, where.span, "use a compartment for each step")
+    return *stays.in_cycles(scope, body, origin, context), 1
 
 
 def _size(scope: Scope, kind: str, body: Node, context: Context, *, in_event: bool) -> tuple[str, Expr, bool]:

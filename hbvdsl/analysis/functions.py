@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
-from hbvdsl.analysis import discounting, individuals, measures, records, structure, survival
+from hbvdsl.analysis import discounting, individuals, measures, records, structure, survival, weekdays
 from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.quantity import Quantity
 from hbvdsl.analysis.scope import Context, Scope
@@ -35,7 +35,12 @@ _ARITHMETIC: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     "min": (None, lambda *xs: functools.reduce(functools.partial(operate, "min"), xs)),
     "max": (None, lambda *xs: functools.reduce(functools.partial(operate, "max"), xs)),
 }
-_OTHERS = {**measures.FUNCTIONS, "survival": survival.value, "stream": discounting.stream}
+_OTHERS = {
+    **measures.FUNCTIONS,
+    "survival": survival.value,
+    "stream": discounting.stream,
+    "by_weekday": weekdays.call,
+}
 BUILT_IN = (*_ARITHMETIC, "sum", *_OTHERS, *records.FUNCTIONS)
 
 

@@ -37,6 +37,7 @@ from hbvdsl.diagnostics import Diagnostic, HbvError, Span, error, suggest
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.program import Equilibrium, Flow, Program, Scenario
+from hbvdsl.ir.stages import with_stages
 from hbvdsl.syntax.tree import Node
 
 Programs = dict[str | None, Program]
@@ -69,7 +70,9 @@ def analyse(
     )
     if scope.failures:
         raise HbvError(*sorted(diagnostics, key=lambda d: not d.is_error)[:_MOST_SHOWN])
-    return {name: replace(program, warnings=tuple(diagnostics)) for name, program in programs.items()}
+    return {
+        name: replace(with_stages(program), warnings=tuple(diagnostics)) for name, program in programs.items()
+    }
 
 
 def _with_scenarios(scope: Scope, path: Path) -> Programs:

@@ -11,7 +11,7 @@ from hbvdsl.analysis.loading import Declarations
 from hbvdsl.analysis.quantity import Quantity
 from hbvdsl.analysis.scope import Files, Scope
 from hbvdsl.export.latex import POWER, PRODUCT, Writer, indicator, number, symbol, text
-from hbvdsl.ir.axes import Axis
+from hbvdsl.ir.axes import Axes, Axis
 from hbvdsl.ir.cycles import cycles_of
 from hbvdsl.ir.program import Compartment, Leg, Program
 from hbvdsl.syntax.tree import Node
@@ -63,10 +63,14 @@ def _broken(terms: list[str]) -> str:
     return " \\\\\n  &\\quad ".join(lines).strip().removeprefix("+ ") or "0"
 
 
+def _stated_axes(compartment: Compartment) -> Axes:
+    return tuple(axis for axis in compartment.axes if not axis.is_stages)
+
+
 def _as_written(legs: Iterable[Leg]) -> list[Leg]:
     """One leg stands for all those that a statement has along an axis."""
     found: dict[object, Leg] = {}
-    for leg in legs:
+    for leg in (leg for leg in legs if not any(axis.is_stages for axis, _ in leg.ways)):
         fixed = tuple(pin for pin in leg.pins if pin[0] not in dict(leg.ways))
         found.setdefault((leg.span, leg.source, leg.target, fixed) if leg.ways else id(leg), leg)
     return list(found.values())
@@ -112,8 +116,8 @@ class _Document:
         program, clock = self.program, self.program.clock
         unit = f" {clock.unit}s" if clock.unit else ""
         yield f"Time{' $t$' * ('time' in self.renamed)} runs from {clock.start:g} to {clock.end:g}{unit}."
-        for axes in dict.fromkeys(each.axes for each in program.compartments.values()):
-            names = _names(name for name, each in program.compartments.items() if each.axes == axes)
+        for axes in dict.fromkeys(map(_stated_axes, program.compartments.values())):
+            names = _names(name for name, each in program.compartments.items() if _stated_axes(each) == axes)
             split = f", each split by {_names(axis.name for axis in axes)}" * bool(axes)
             yield f"Compartments: {names}{split}."
         for axis in program.axes.values():
@@ -150,6 +154,11 @@ class _Document:
             return
         time = self.renamed.get("time", symbol("time"))
         legs = [leg for flow in self.program.flows.values() for leg in flow.legs]
+        if any(leg.stay for leg in legs):
+            yield (
+                "A hazard since entry is the mean over those in the compartment. A gamma stay of shape $k$ is "
+                "solved exactly, as $k$ stages in a row that are each left at $k$ over its mean."
+            )
         if any(
             way in ("next", "previous") and leg.source != leg.target for leg in legs for _, way in leg.ways
         ):
@@ -182,10 +191,12 @@ class _Document:
         for leg in (leg for flow in self.program.flows.values() for leg in _as_written(flow.legs)):
             ways = dict(leg.ways)
             if leg.target and leg.target.name == compartment.name:
-                pins = {axis: i for axis, i in leg.pins if axis not in ways}
+                pins = {axis: i for axis, i in leg.pins if axis not in ways and not axis.is_stages}
                 landing = ", ".join(f"{symbol(a.name)} = {symbol(a.labels[i])}" for a, i in pins.items())
                 kept = {axis for axis in compartment.axes if axis not in pins and ways.get(axis) != "other"}
-                gone = [symbol(a.name) for a in (leg.source.axes if leg.source else ()) if a not in kept]
+                gone = [
+                    symbol(a.name) for a in (_stated_axes(leg.source) if leg.source else ()) if a not in kept
+                ]
                 before = indicator(landing) * bool(landing) + rf"\sum_{{{', '.join(gone)}}}" * bool(gone)
                 term = f"{before} {self._amount(leg)}"
                 if at := [_ARRIVING[way].format(symbol(a.name)) for a, way in leg.ways if way != "new"]:
@@ -214,6 +225,10 @@ class _Document:
         original = self.declared.values[home.name].parts[2]
         own = {original.text: symbol(home.name)} if original and leg.kind == "total" else {}
         write = Writer(self.renamed | own)
+        if self.statements[leg.span].parts[2].text == "after":
+            if leg.kind == "probability":
+                return rf"\text{{1 after a stay of }} {write(body)}"
+            return rf"\operatorname{{hazard}}\left({write(body)}\text{{ since entry}}\right)"
         if body.kind == "curve":
             options = {
                 option.kind: write(option.parts[0], PRODUCT)
@@ -275,7 +290,7 @@ class _Document:
 
     def _move(self, name: str, leg: Leg) -> str:
         source, target = (symbol(end.name if end else "outside") for end in (leg.source, leg.target))
-        landings = {axis: axis.labels[i] for axis, i in leg.pins} | dict(leg.ways)
+        landings = {axis: axis.labels[i] for axis, i in leg.pins if not axis.is_stages} | dict(leg.ways)
         new = [axis for axis, way in leg.ways if way == "new"]
         target += "".join(f"[{symbol(a.name)} = {symbol(to)}]" for a, to in landings.items() if a not in new)
         size = r" \cdot ".join([*self._conditions(leg), self._size(leg)])

@@ -24,6 +24,8 @@ class Axis:
     edges: tuple[float, ...] = field(default=(), repr=False, hash=False)
     parent: Axis | None = field(default=None, repr=False, hash=False)
     unit: str | None = field(default=None, repr=False, hash=False)
+    # The stages of a gamma stay, which no spec names.
+    is_stages: bool = field(default=False, repr=False, hash=False)
 
     @property
     def size(self) -> int:

@@ -72,6 +72,14 @@ class Ageing:
 
 
 @dataclass(frozen=True)
+class Stay:
+    """People in the strata `among` pass through `stages`, each at the leg's rate, before the leg takes them."""
+
+    stages: int
+    among: Expr
+
+
+@dataclass(frozen=True)
 class Leg:
     """People moving from one compartment to another. None stands for outside.
 
@@ -91,6 +99,7 @@ class Leg:
     # The pinned axes on which its statement has a leg for each stratum: to the `next`, `previous` or an `other`
     # one, or into a `new` axis that the source lacks.
     ways: tuple[tuple[Axis, str], ...] = ()
+    stay: Stay | None = None
 
     @property
     def amount(self) -> Expr:

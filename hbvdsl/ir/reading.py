@@ -22,7 +22,11 @@ def measures_in(output: Expr) -> list[Expr]:
 def counted(leg: Leg, weight: Expr, amount: Expr | None = None) -> Expr:
     """People moved, weighted, in the strata that they leave or, from outside, that they enter."""
     amount = leg.amount if amount is None else amount
-    return build.mul(weight, amount if leg.source else leg.arriving(amount))
+    return build.mul(weight, over_stages(amount if leg.source else leg.arriving(amount)))
+
+
+def over_stages(people: Expr) -> Expr:
+    return build.total(people, [axis for axis in people.axes if axis.is_stages])
 
 
 def with_weight(measure: Expr, factor: Expr) -> Expr:

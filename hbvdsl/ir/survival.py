@@ -116,6 +116,7 @@ FAMILIES: dict[str, dict[tuple[str, ...], Callable[..., Expr]]] = {
         ("mean", "sd"): lambda t, mean, sd: _gamma(
             t, div(mul(mean, mean), mul(sd, sd)), div(mean, mul(sd, sd))
         ),
+        ("mean", "shape"): lambda t, mean, shape: _gamma(t, shape, div(shape, mean)),
     },
     "GeneralisedGamma": {("mu", "sigma", "Q"): _generalised_gamma},
 }
