@@ -7,7 +7,7 @@ import math
 from dataclasses import replace
 
 from hbvdsl.analysis.arguments import check_count
-from hbvdsl.analysis.quantity import Quantity
+from hbvdsl.analysis.quantity import Quantity, Unit
 from hbvdsl.analysis.scope import TOP, Context, Scope
 from hbvdsl.analysis.units import places
 from hbvdsl.analysis.units.conversion import ratio
@@ -94,7 +94,10 @@ def stream(scope: Scope, node: Node, context: Context) -> Quantity:
     elif given.unit.power == 1:
         in_years = ratio(scope.clock.unit, "year")
     marked = operate("max", mul(given.value, const(in_years)), _STREAM)
-    return Quantity(build.div(marked, const(in_years)), given.unit)
+    # Plain years are like an age: they are converted wherever they meet the model's time.
+    in_plain_years = given.unit.is_plain and scope.clock.unit != "year"
+    unit = Unit(own=1, axis="year", exact=True, written="year") if in_plain_years else given.unit
+    return Quantity(build.div(marked, const(in_years)), unit)
 
 
 def with_streams(scope: Scope, output: Expr, discount: Discount, base: float, span: Span) -> Expr:

@@ -18,7 +18,7 @@ from hbvdsl.diagnostics import Diagnostic, Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis
 from hbvdsl.ir.build import ONE, ZERO, add, const, div, mul, operate, sub
-from hbvdsl.ir.expr import Expr, walk
+from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.survival import time_derivative
 from hbvdsl.syntax.tree import Node, Word
 
@@ -97,11 +97,16 @@ def _age(scope: Scope, word: Word, spacing: float) -> Expr:
         readings = scope.resolved.setdefault("ages in tables", {})
         spacing = min(spacing, readings[age].spacing) if age in readings else spacing
         readings[age] = _Reading(float(speed.value.max()), spacing)
+    elif age.level <= Level.PARAM and (scope.clock.end - scope.clock.start) * year > 1:
+        scope.resolved.setdefault("ages that stand still", set()).add(age)
     return age
 
 
 def over_the_cycle(scope: Scope, kind: str, size: Expr, unit: Unit, span: Span) -> Expr | None:
     """A leg's size with each age that a cycle passes through given its share of the cycle, if it reads any."""
+    if scope.resolved.get("ages that stand still", set()).intersection(walk([size])):
+        message = "this reads a table at an `age` that never changes, so nobody grows older"
+        scope.warn("W0521", message, span, "write `let age = 60 years + time`, with your starting age")
     readings = scope.resolved.get("ages in tables", {})
     age = next((each for each in walk([size]) if each in readings), None) if readings else None
     if age is None or kind not in ("rate", "probability"):

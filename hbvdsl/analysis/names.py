@@ -123,9 +123,8 @@ def _as_declared(scope: Scope, node: Node, context: Context) -> Quantity:
     _, listed, body, _ = node.parts
     context = replace(context, names=scope.resolved.get(("swept", node), {}))
     if not listed:
-        found = scope.quantity_of(body, context)
-        arithmetic.check_age(scope, node.name, found, body.span)
-        return found
+        arithmetic.check_age(scope, node.name, body, context)
+        return scope.quantity_of(body, context)
     value, unit = _filled(scope, body, structure.declared_axes(scope, listed.parts), context)
     period = unit.period and _for_compartment(scope, unit.period, node, context)
     return Quantity(_for_compartment(scope, value, node, context), replace(unit, period=period))

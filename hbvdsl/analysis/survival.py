@@ -65,6 +65,13 @@ def family(scope: Scope, node: Node, context: Context) -> Quantity:
                 scope, below, Diagnostic("E0230", f"the curve's `{name}` must be more than 0", arg.span)
             )
             is_wrong = operate("max", is_wrong, below)
+    if node.name == "Gompertz" and not units:
+        stated = {
+            scope.quantity_of(arg, replace(context, in_a_curve=False)).unit.written for arg in given.values()
+        }
+        if None in stated and stated - {None, scope.clock.unit}:
+            message = f"one of this curve's rates has a unit, but the other is for one {scope.clock.unit}"
+            scope.warn("W0521", message, node.span, "give both their unit")
     elapsed = build.div(_elapsed(scope), const(period))
     return Quantity(survival.curve(lambda t: forms[names](t, *args), elapsed, is_wrong), PURE)
 
@@ -100,7 +107,7 @@ def _curve(scope: Scope, node: Node, context: Context, *, by_stay: bool) -> Expr
     for part in _factors(share):
         switches = part.op == "select" and is_timed(part.args[0])
         if switches or (part.op == "pow" and all(map(is_timed, part.args))):
-            hint = "use `hazard ratio ...`, or give each period a leg, as in `A[time < 2] -> B survival ...`"
+            hint = "with `survival`, use `hazard ratio`, or give each period a leg: `A[time < 2] -> B survival ...`"
             raise error("E0231", "the curve would jump where this changes with time", node.span, hint)
     _check_tables(scope, share, node.span, 0 if by_stay else scope.clock.start)
     if by_stay:

@@ -55,6 +55,8 @@ class System:
     # The states that matter however small they are, and those whose start a parameter sets.
     regrowing: frozenset[Expr]
     seeded: frozenset[Expr]
+    # The states in which records are kept.
+    notes: frozenset[Expr]
 
 
 def changes(legs: Iterable[Leg]) -> dict[Expr, Expr]:
@@ -241,6 +243,7 @@ def system_for(
         ageing.axis if ageing else None,
         regrowing(legs),
         frozenset(c.state for c in program.compartments.values() if names_in([c.initial], "param")),
+        frozenset(state for memory in memories_in(measures) for state in memory.noting(build.ONE)),
     )
 
 

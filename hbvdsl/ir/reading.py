@@ -54,7 +54,7 @@ def at_an_instant(value: Expr, span: Span) -> Expr:
         if old.op != "measure":
             return None
         if old.value.kind != "end" or records_in(args):
-            hint = "`count`, `person_time`, `at_start` and `peak` belong in outputs"
+            hint = "only an output can read it. For a running count, give the flow a compartment that nobody leaves"
             raise error("E0209", "a total over time cannot be used here", span, hint)
         return build.total(args[0])
 

@@ -22,6 +22,7 @@ CHAIN = """
     output when = peak_time(B)
     output half = first_time(A < 500)
     output never = first_time(B > 600)
+    output trough = -peak(-A - 5)
     output all = most + 100 * when + 10 * half
 """
 
@@ -40,6 +41,7 @@ def test_a_peak_its_time_and_a_first_time_have_their_values_and_gradients(write)
     )
     np.testing.assert_allclose(run.when, [[0, 0.5, 2 * log(2)], [0, 0.5, 1]], rtol=1e-6)
     np.testing.assert_allclose([run.half[0], run.never[0]], [[inf, inf, log(2)], [inf] * 3], rtol=1e-6)
+    np.testing.assert_allclose(run.trough, run.A + 5)
     slope = jax.jit(jax.grad(lambda a: model.read("all", [50], {"a": a})[0]))(1.0)
     assert slope == pytest.approx(
         (np.subtract(exact(1 + 1e-6), exact(1 - 1e-6)) / 2e-6) @ [1, 100, 10], rel=1e-4

@@ -421,6 +421,30 @@ FLOW = "flow f: A -> B at {}"
     [
         (YEARS, FLOW.format("time < 2 years"), "W0523", FLOW.format("(time - 2020) < 2 years")),
         (YEARS, FLOW.format("0.5 ^ (time / 3)"), "W0523", FLOW.format("0.5 ^ ((time - 2020) / 3)")),
+        (
+            YEARS + FLOW.format("own_age / 1e3"),
+            "\nlet own_age = 60 + time",
+            "W0523",
+            "\nlet own_age = 60 + time - 2020",
+        ),
+        (
+            MONTHS + "flow f: well -> dead at age / 1e5\n",
+            "let age = (60 + time) / 1 year",
+            "W0521",
+            "let age = (60 years + time) / 1 year",
+        ),
+        (
+            MONTHS + "let age = 60 + time / 12\noutput o = ",
+            "age > 65 years",
+            "W0521",
+            "age > 65",
+        ),
+        (
+            MONTHS + "flow f: well -> dead survival ",
+            "Gompertz(0.1, 0.05 per year)",
+            "W0521",
+            "Gompertz(0.1 per year, 0.05 per year)",
+        ),
         (YEARS, "flow f: A[age = 12] -> B at 1", "W0525", "flow f: A[age = 12 to 13] -> B at 1"),
         (
             YEARS,
@@ -486,3 +510,19 @@ def test_an_event_that_repeats_from_a_date_keeps_to_the_calendar(clock, schedule
     )
     times = [float(time.value) for time in program.events["e"].times]
     assert (len(times), times[-1]) == (count, pytest.approx(last))
+
+
+@pytest.mark.parametrize(
+    "years",
+    [
+        "count(other, stream(25))",
+        "count(other, stream(25)) / 1 year",
+        "count(other, stream(25 years)) / 1 year",
+    ],
+)
+def test_a_stream_of_plain_years_is_years_in_any_model(years):
+    program, warnings = analysed(MONTHS + f"burden dalys = {years}")
+    output = program.outputs["dalys"].undiscounted
+    (measure,) = measures_in(output)
+    assert float(interpret(output, {measure: number(program, measure.args[0])})) == pytest.approx(25 * 0.001)
+    assert warnings == []

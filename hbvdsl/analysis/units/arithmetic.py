@@ -12,7 +12,7 @@ from hbvdsl.analysis.units.conversion import in_axis_unit, in_model_unit, is_nea
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, Level
-from hbvdsl.ir.jumps import line_of, reads_time
+from hbvdsl.ir.jumps import reads_time
 from hbvdsl.ir.reading import measures_in
 from hbvdsl.syntax.tree import Node
 
@@ -22,7 +22,8 @@ _LARGEST_RATE = 0.05
 LEAST_RATIO = 0.2
 # Fewer years than this, added to `time`, are a lag or a phase.
 _LEAST_AGE = 5
-_LEAST_ADULT, _OLDEST = 15, 110
+_ADULT, _OLDEST = 15, 110
+_IN_YEARS = "to have it in years, write `(60 years + time) / 1 year`, with a unit on the starting age"
 
 
 def with_unit(
@@ -90,17 +91,36 @@ def product(scope: Scope, a: Quantity, b: Quantity, span: Span, *, divides: bool
 
 def _warn_of_age(scope: Scope, span: Span) -> None:
     message = f"this age is in the model's {scope.clock.unit}s, and so is the plain number that it meets"
-    scope.warn("W0521", message, span, "to have it in years, write `(start_age + time) / 1 year`")
+    scope.warn("W0521", message, span, _IN_YEARS)
 
 
-def check_age(scope: Scope, name: str, value: Quantity, span: Span) -> None:
-    """`let age = 60 + time` adds the model's units to what must be years."""
-    line = line_of(value.value, Level.PARAM) if "age" in name.lower().split("_") else None
-    if line is None or value.unit.written or scope.clock.unit in (None, "year") or not line[0].equals(1):
-        return
-    if _LEAST_ADULT <= typical(scope, line[1]) + scope.clock.start <= _OLDEST:
-        message = f"`{name}` grows by 1 each {scope.clock.unit}, but seems to start from a number of years"
-        scope.warn("W0521", message, span, "write `time / 1 year`, or give the starting age its unit")
+def check_age(scope: Scope, name: str, body: Node, context: Context) -> None:
+    """`let age = 60 + time` is wrong unless time counts years from 0."""
+    clock, quiet = scope.clock, scope.quiet()
+    sums = [each for each in body.descendants() if each.kind == "binary" and each.parts[1].text == "+"]
+    for node in sums if "age" in name.lower().split("_") else ():
+        sides = [quiet.attempt(quiet.quantity_of, side, context) for side in node.parts[::2]]
+        start = next((side for side in sides if side and side.value.level <= Level.PARAM), None)
+        if start is None or not any(side and side.value is build.TIME for side in sides):
+            continue
+        if clock.unit == "year" and clock.start > 10 * _OLDEST and not _is_taken_off(body, node):
+            message = f"`time` is the calendar year, so `{name}` starts above {clock.start:g}"
+            scope.warn("W0523", message, node.span, f"write `(time - {clock.start:g})`")
+        elif (
+            clock.unit not in (None, "year")
+            and start.unit.is_plain
+            and _ADULT <= typical(scope, start.value) <= _OLDEST
+        ):
+            message = f"`{name}` seems to start from a number of years, but that is taken for {clock.unit}s"
+            scope.warn("W0521", message, node.span, _IN_YEARS)
+
+
+def _is_taken_off(body: Node, total: Node) -> bool:
+    """As in `60 + time - 2025`."""
+    return any(
+        each.kind == "binary" and each.parts[1].text == "-" and each.parts[0] is total
+        for each in body.descendants()
+    )
 
 
 def as_a_sum(scope: Scope, a: Quantity, b: Quantity, unit: Unit, span: Span) -> Unit:
@@ -118,7 +138,7 @@ def as_a_sum(scope: Scope, a: Quantity, b: Quantity, unit: Unit, span: Span) -> 
         return unit
     if not elapsed.unit.exact:
         message = f"the years are converted to {scope.clock.unit}s, but are added to a time that is scaled"
-        scope.warn("W0521", message, span, "to have it in years, write `(start_age + time) / 1 year`")
+        scope.warn("W0521", message, span, _IN_YEARS)
     return replace(unit, is_an_age=True)
 
 
@@ -198,6 +218,12 @@ def alike(
         known = [each.unit for each in terms if not each.unit.is_plain] or [PLAIN]
     _check_clash(scope, known, span)
     _check_divided(scope, terms, span)
+    scaled = [
+        each.by_hand for each in known if each.time == 1 and each.by_hand and not (each.written or each.lived)
+    ]
+    if scaled and any(each.time == 1 and each.written and each.exact and not each.by_hand for each in known):
+        message = f"one side is converted to {scaled[0]}s by hand, and the other is in the model's {scope.clock.unit}s"
+        scope.warn("W0521", message, span, "leave the unit off the other side")
     first = max(known, key=lambda each: (each.exact, not each.own))
     agree = all((each.time, each.own, each.raised) == (first.time, first.own, first.raised) for each in known)
     periods = {each.period for each in known}
@@ -325,7 +351,7 @@ def complement(scope: Scope, one: Quantity, other: Quantity, span: Span) -> Quan
         return other
     if unit.written not in (None, model):
         message = f"the units clash: 1 meets a rate, which is converted from {unit.written}s to {model}s"
-        hint = f"use a plain number. If the result is a rate, end with `(...) per {unit.written}`"
+        hint = f"take `per {unit.written}` off that number, and if the result is a rate put it at the end"
         scope.warn("W0520", message, span, hint)
     return Quantity(other.value, Unit(period=unit.period))
 

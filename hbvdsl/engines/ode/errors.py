@@ -44,6 +44,8 @@ class Gauge:
         self._slip = 1e-9 if any(switch.feeds_back for switch in field.switching.switches) else 1e-13
         # Counted from the end, so that it holds for a stack as well.
         self._age = [axes.index(ageing) - len(axes) if ageing in axes else None for axes in shapes]
+        # What a record remembers may be below 0. It has no strata.
+        self._people = [np.array([state not in field.system.notes for state in stack]) for stack in stacks]
         self._regrowing = [np.array([state in field.system.regrowing for state in stack]) for stack in stacks]
 
     def _over_ages(self, value: Float[Array, "*strata"], part: int) -> Float[Array, "*pooled"]:
@@ -103,6 +105,11 @@ class Gauge:
     def is_negative(self, y: Arrays, before: Arrays, size: Scalar) -> Bool[Array, ""]:
         """Further below zero than the solver's own error could explain, in a population of about `size`."""
         own, shared = min(10 * self.tolerance, 1e-3), max(1e-4 * self.tolerance, self._slip) * size
-        deficits = self._sizes([jnp.minimum(value, 0.0) for value in y])
+        deficits = self._sizes(
+            [
+                jnp.minimum(value, 0.0) if rows.all() else jnp.where(rows, jnp.minimum(value, 0.0), 0.0)
+                for value, rows in zip(y, self._people, strict=True)
+            ]
+        )
         below = [lack > own * had + shared for lack, had in zip(deficits, self._sizes(before), strict=True)]
         return functools.reduce(jnp.logical_or, [each.any() for each in below], jnp.array(False))

@@ -54,6 +54,7 @@ def explain_ending(
     when = f"at time {time:.6g}"
     states = Layout(list(system.slopes)).states
     y = dict(zip(states, (value for stack in ending.y for value in np.asarray(stack)), strict=True))
+    y = {state: value for state, value in y.items() if state not in system.notes}
     negative = ending.status == NEGATIVE
     code, fault = ("E0601", "is negative") if negative else ("E0602", "is not a finite number")
     set_off = int(y.get(JUST_SET_OFF, 0))
