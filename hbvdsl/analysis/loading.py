@@ -86,11 +86,16 @@ def _one_name_each(statements: Iterable[Node]) -> Iterable[Node]:
     """Gives each compartment a node of its own: (name, axes or None, original or None, copy or None).
 
     Each parameter of a joint prior gets one too, whose prior is (family, arguments, the names of all).
+    A parameter by axis or by time has two more parts than others: its variation, and its curve between knots.
     """
     for node in statements:
         if node.kind == "compartments":
             for word in node.parts[0].parts:
                 yield Node("compartment", (word, node.parts[1], None, None), word.span)
+            continue
+        if node.kind == "varying_param":
+            name, variation, value, prior, between, *rest = node.parts
+            yield Node("param", (name, value, prior, *rest, variation, between), node.span)
             continue
         if node.kind == "joint_param":
             names, family, arguments, description = node.parts

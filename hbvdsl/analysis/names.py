@@ -6,14 +6,15 @@ import math
 import re
 from dataclasses import replace
 
-from hbvdsl.analysis import conditions, individuals, joint_priors, outputs, structure, tables
+from hbvdsl.analysis import conditions, individuals, joint_priors, outputs, structure, tables, varying
+from hbvdsl.analysis.lists import filled
 from hbvdsl.analysis.quantity import PEOPLE, PLAIN, PURE, TIME, Quantity, Unit
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.units import arithmetic, parameters, places
-from hbvdsl.analysis.values import fitted, lower_edges, setting
+from hbvdsl.analysis.values import lower_edges, setting
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
-from hbvdsl.ir.axes import DAYS_IN, Axes, Axis
+from hbvdsl.ir.axes import DAYS_IN, Axis
 from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, Level
 from hbvdsl.ir.individuals import TIME_IN_STATE
@@ -106,6 +107,10 @@ def _define(scope: Scope, node: Node, context: Context) -> Quantity:
 def _as_declared(scope: Scope, node: Node, context: Context) -> Quantity:
     if node.kind == "param":
         _, stated, prior, *_ = node.parts
+        if layout := varying.layout_of(scope, node):
+            value, unit = varying.value_of(scope, layout, node), parameters.unit_of(scope, node)
+            period = unit.period and _for_compartment(scope, unit.period, node, context)
+            return Quantity(_for_compartment(scope, value, node, context), replace(unit, period=period))
         if member := joint_priors.member(scope, node):
             scope.stated[build.param(node.name)] = member.value
             return Quantity(member.follows or build.param(node.name))
@@ -125,7 +130,7 @@ def _as_declared(scope: Scope, node: Node, context: Context) -> Quantity:
     if not listed:
         arithmetic.check_age(scope, node.name, body, context)
         return scope.quantity_of(body, context)
-    value, unit = _filled(scope, body, structure.declared_axes(scope, listed.parts), context)
+    value, unit = filled(scope, body, structure.declared_axes(scope, listed.parts), context)
     period = unit.period and _for_compartment(scope, unit.period, node, context)
     return Quantity(_for_compartment(scope, value, node, context), replace(unit, period=period))
 
@@ -139,27 +144,6 @@ def _table_unit(scope: Scope, node: Node) -> Unit:
     if scope.clock.unit and any(_YEARLY.search(name) for name in columns):
         return Unit(period=build.const(DAYS_IN["year"] / DAYS_IN[scope.clock.unit]))
     return PLAIN
-
-
-def _filled(scope: Scope, body: Node, axes: Axes, context: Context) -> Quantity:
-    """A value over exactly `axes`, from nested lists or from one expression."""
-    if body.kind != "array":
-        value, unit = scope.quantity_of(body, context)
-        return Quantity(fitted(value, axes, body.span, "the definition"), unit)
-    if not axes or len(body.parts) != axes[0].size:
-        need = f"`{axes[0].base_name}` has {axes[0].size}" if axes else "there is no axis left for it"
-        raise error("E0303", f"this list has {len(body.parts)} entries, but {need}", body.span)
-    rows = [_filled(scope, part, axes[1:], context) for part in body.parts]
-    return arithmetic.chosen(scope, rows, lambda values: _stacked(values, axes), body.span, context)
-
-
-def _stacked(rows: list[Expr], axes: Axes) -> Expr:
-    rows = [build.widen(row, axes[1:]) for row in rows]
-    if all(row.op == "const" for row in rows):
-        return build.const([row.value for row in rows], [axes[0], *rows[0].axes])
-    return build.widen(
-        build.add(*(build.mul(build.one_hot(axes[0], i), row) for i, row in enumerate(rows))), axes
-    )
 
 
 def _for_compartment(scope: Scope, value: Expr, node: Node, context: Context) -> Expr:

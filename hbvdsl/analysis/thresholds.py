@@ -12,6 +12,7 @@ from hbvdsl.diagnostics import Span
 from hbvdsl.ir import build, cuts
 from hbvdsl.ir.axes import Axis
 from hbvdsl.ir.expr import Expr, names_in
+from hbvdsl.ir.members import declared_name
 
 
 def _is_edge(axis: Axis, number: float) -> bool:
@@ -30,7 +31,8 @@ def above(scope: Scope, axis: Axis, threshold: Expr, span: Span, *, strictly: bo
         gaps = np.vectorize(lambda number: _gap(scope, axis, number, span))(threshold.value)
         return cuts.above(axis, build.add(threshold, build.const(gaps, threshold.axes)))
     # A threshold that is fitted or moves needs one gap for all its values.
-    has_prior = any(scope.declarations.values[name].parts[2] for name in names_in([threshold], "param"))
+    declared = map(declared_name, names_in([threshold], "param"))
+    has_prior = any(scope.declarations.values[name].parts[2] for name in declared)
     number = math.nan if has_prior else typical(scope, threshold)
     gap = min(axis.widths.min(), 1) if math.isnan(number) else _gap(scope, axis, number, span)
     return cuts.above(axis, build.add(threshold, build.const(gap)))

@@ -76,13 +76,14 @@ class ModelOptions:
     def open(self) -> Model:
         from hbvdsl.api.loading import load
         from hbvdsl.execution.devices import use_device
+        from hbvdsl.ir.members import members_of
 
         values = {}
         for setting in self.settings or ():
             name, equals, value = setting.partition("=")
             if not equals:
                 raise error("E0702", f"`--set {setting}` gives no value", hint=f"write `--set {name}=0.5`")
-            values[name.strip()] = (value, f"`--set {setting}`")
+            values["".join(name.split()) if "[" in name else name.strip()] = (value, f"`--set {setting}`")
         model = load(
             find_spec(self.spec),
             data=self.data,
@@ -92,7 +93,11 @@ class ModelOptions:
             tolerance=self.solver_tolerance,
         )
         use_device(self.device)
-        return model.with_values({name: number(*given, model.program) for name, given in values.items()})
+        whole = {m: given for name, given in values.items() for m in members_of(name, model.parameters)}
+        own = {name: given for name, given in values.items() if not members_of(name, whole)}
+        return model.with_values(
+            {name: number(*given, model.program) for name, given in (whole | own).items()}
+        )
 
 
 def with_model_options(*, without: Sequence[str] = ()) -> Callable[[Command], Command]:

@@ -83,17 +83,30 @@ def _from_list(sheet: Sheet, names: int, values: int, known: Sequence[str]) -> P
     return ParameterSets(["1"], {name: numbers[row : row + 1] for row, name in enumerate(matched)}, ignored)
 
 
+def _key(name: str) -> str:
+    """Inside brackets, a point or a minus sign is part of a number."""
+    declared, bracket, labels = name.partition("[")
+    return key(declared) + bracket + labels.replace(" ", "").lower()
+
+
 def _match(
     sheet: Sheet, written: Sequence[str], rows: Sequence[int], known: Sequence[str]
 ) -> tuple[dict[str, int], list[str]]:
     """The position in `written` of each parameter that it names, and the names that are left over."""
     matched: dict[str, int] = {}
     unknown = []
+    alike: dict[str, list[str]] = {}
+    for name in known:
+        alike.setdefault(_key(name), []).append(name)
+    wholes = {key(name.partition("[")[0]): name for name in reversed(known) if "[" in name}
     for index, text in enumerate(written):
-        options = [text] if text in known else [name for name in known if key(name) == key(text)]
+        options = [text] if text in known else alike.get(_key(text), [])
         if len(options) > 1:
             message = f"{shown(text)} could be " + " or ".join(f"`{name}`" for name in options)
             sheet.fault("E0419", message, rows[index], hint="use the spec's capitals")
+        elif not options and (first := wholes.get(key(text.partition("[")[0]))):
+            hint = f"name each of its values as the model does, as in `{first}`"
+            sheet.fault("E0419", f"there is no parameter {shown(text)}", rows[index], hint=hint)
         elif not options:
             unknown.append(index)
         elif matched.setdefault(options[0], index) != index:

@@ -16,7 +16,8 @@ from hbvdsl.analysis.scope import NOUNS
 from hbvdsl.data.text import read_text
 from hbvdsl.diagnostics import Diagnostic, HbvError, Span
 from hbvdsl.ir.axes import Axes
-from hbvdsl.ir.priors import JOINT_PRIORS, LIKELIHOODS, PRIORS
+from hbvdsl.ir.members import members_of
+from hbvdsl.ir.priors import JOINT_PRIORS, LIKELIHOODS, PRIORS, PROCESSES
 from hbvdsl.ir.program import Program
 from hbvdsl.report.describe import standard_prior_text
 from hbvdsl.syntax.lines import STATEMENT_WORDS, code_of, split_statements
@@ -89,7 +90,9 @@ class Document:
         if found is None:
             name, _ = self.word_at(line, column)
             forms = {
-                f"{name}({', '.join(family[name])})": 0 for family in (PRIORS, LIKELIHOODS) if name in family
+                f"{name}({', '.join(family[name])})": 0
+                for family in (PRIORS, PROCESSES, LIKELIHOODS)
+                if name in family
             }
             return " or ".join(f"`{form}`" for form in forms) or None
         node, word = found
@@ -106,6 +109,14 @@ class Document:
             written = parameter.prior_as_written if parameter.joint else standard_prior_text(parameter)
             prior = f"prior `{written}`" if parameter.prior else "no prior"
             return [f"value {parameter.value:.6g}", prior]
+        if node.kind == "param" and (members := members_of(name, program.parameters)):
+            values = sorted(
+                {f"{f(program.parameters[m].value for m in members):.6g}" for f in (min, max)}, key=float
+            )
+            return [
+                f"{len(members)} parameters, `{members[0]}` to `{members[-1]}`",
+                "value " + " to ".join(values),
+            ]
         if node.kind in ("group", "copy") and name in program.groups:
             return ["holds " + ", ".join(f"`{member}`" for member in program.groups[name])]
         if node.kind == "compartment" and name in program.compartments:
@@ -144,6 +155,8 @@ class Document:
             return dict.fromkeys(STATEMENT_WORDS, "keyword")
         if before.rstrip().endswith("~"):
             families = PRIORS if before.lstrip().startswith("param") else LIKELIHOODS
+            if re.match(r"\s*param\s+\w+.*\bevery\b", before):
+                families = PRIORS | PROCESSES
             if re.match(r"\s*param\s+\w+\s*,", before):
                 return dict.fromkeys(JOINT_PRIORS, "joint prior")
             return {name: f"({', '.join(arguments)})" for name, arguments in families.items()}

@@ -13,6 +13,7 @@ from hbvdsl.analysis.scope import Files, Scope
 from hbvdsl.export.latex import POWER, PRODUCT, Writer, indicator, number, symbol, text
 from hbvdsl.ir.axes import Axes, Axis
 from hbvdsl.ir.cycles import cycles_of
+from hbvdsl.ir.members import members_of
 from hbvdsl.ir.program import Compartment, Leg, Program
 from hbvdsl.syntax.tree import Node
 
@@ -319,6 +320,8 @@ class _Document:
                 rows.append(
                     rf"\operatorname{{{text(node.name)}}}({arguments}) &= {self.write(node.parts[2])}"
                 )
+            elif members_of(node.name, self.program.parameters):
+                continue
             elif node.kind == "param" and node.parts[2] and node.name not in self.program.parameters:
                 others = (word.text for word in node.parts[2].parts[2].parts if word.text != node.name)
                 rows.append(f"{symbol(node.name)} &= {' - '.join(['1', *map(symbol, others)])}")
@@ -380,10 +383,12 @@ class _Document:
     def parameters(self) -> Iterator[str]:
         rows = []
         for node in self.declared.of_kind("param"):
-            if parameter := self.program.parameters.get(node.name):
+            names = members_of(node.name, self.program.parameters) or [node.name]
+            if parameter := self.program.parameters.get(names[0]):
+                values = [f"${number(f'{self.program.parameters[name].value:.6g}')}$" for name in names]
                 cells = (
-                    f"${symbol(node.name)}$",
-                    f"${number(f'{parameter.value:.6g}')}$",
+                    " ".join([f"${symbol(node.name)}$", *self._variation(node)]),
+                    ", ".join(values) if len(set(values)) > 1 else values[0],
                     self._prior(node.parts[2]) if node.parts[2] else "fixed",
                     text(parameter.description),
                 )
@@ -399,6 +404,15 @@ class _Document:
             yield rf"{members} $\sim {self.write(replace(joint, kind='prior'))}$."
         if "Gamma" in families:
             yield "Gamma priors are given by shape and rate, unless their arguments are named."
+
+    def _variation(self, declaration: Node) -> Iterator[str]:
+        for part in filter(None, declaration.parts[5].parts if declaration.parts[5:] else ()):
+            if part.kind == "names":
+                yield f"by {_names(word.text for word in part.parts)}"
+                continue
+            words = zip(("every", "from", "to"), part.parts, strict=True)
+            yield " ".join(f"{word} ${self.write(time)}$" for word, time in words if time)
+            yield f"({text(declaration.parts[6].name)})" if declaration.parts[6] else "(in steps)"
 
     def _prior(self, node: Node) -> str:
         if node.kind == "joint":

@@ -30,6 +30,8 @@ PRIORS = {
 # The arguments that must be above 0.
 POSITIVE = {"sd", "sdlog", "rate", "shape", "scale", "df", "a", "b", "room"}
 
+# For a parameter by time. Each knot is normal, given the one before.
+PROCESSES = {"RandomWalk": ("start", "step"), "Autoregressive": ("mean", "correlation", "step")}
 JOINT_PRIORS = ("Dirichlet", "MultivariateNormal")
 # With the one that only a Dirichlet's members have: a beta from 0 to the `room` that the earlier ones leave.
 ARGUMENTS = PRIORS | {"ScaledBeta": ("a", "b", "room")}

@@ -14,6 +14,8 @@ from jaxtyping import Float
 
 from hbvdsl.data.parameters import read_parameters
 from hbvdsl.diagnostics import Diagnostic, HbvWarning, Span, error, suggest
+from hbvdsl.ir.expr import names_in
+from hbvdsl.ir.members import declared_name, members_of
 from hbvdsl.ir.program import Program
 
 # A file or a fit's folder, a mapping or data frame of numbers or of columns, or anything with such `draws`.
@@ -33,11 +35,27 @@ def check_names(program: Program, names: Any) -> None:
     for name in names:
         if name not in program.parameters:
             hint = suggest(str(name), program.parameters)
-            if name in program.definitions:
+            if members := members_of(name, program.parameters):
+                hint = f"it has several values, so name each, as in `{members[0]}`"
+            elif members := members_of(declared_name(str(name)), program.parameters):
+                hint = f"those of `{declared_name(name)}` run from `{members[0]}` to `{members[-1]}`"
+            elif name in program.definitions:
                 hint = (
                     "it is worked out from other values: set those, or declare it as a `param` with a number"
                 )
             raise error("E0701", f"the model has no parameter `{name}`", hint=hint)
+
+
+def _warn_of_short_walks(program: Program, given: frozenset[str]) -> None:
+    """A fit has no knots for the time by which its spec's run has since been lengthened."""
+    for name, parameter in program.parameters.items():
+        if name not in given and parameter.prior:
+            earlier = members_of(declared_name(name), names_in(parameter.prior.expressions, "param"))
+            if given.intersection(earlier):
+                message = f"the values that are given reach `{earlier[0]}`, but not `{name}`"
+                hint = "`simulate` and `targets` use the spec's own for the rest. `forecast` carries each draw on"
+                warnings.warn(HbvWarning(Diagnostic("W1502", message, parameter.span, hint)), stacklevel=4)
+                return
 
 
 def draws_from(program: Program, params: Params, fixed: Mapping[str, float]) -> Draws:
@@ -61,6 +79,8 @@ def draws_from(program: Program, params: Params, fixed: Mapping[str, float]) -> 
     for name, column in columns.items():
         if not np.isfinite(column).all():
             raise error("E0702", f"a value of `{name}` is not a finite number")
+    if columns:
+        _warn_of_short_walks(program, frozenset([*columns, *fixed]))
     count = max(counts, default=1)
     thetas = np.empty((count, len(program.parameters)))
     for i, (name, parameter) in enumerate(program.parameters.items()):

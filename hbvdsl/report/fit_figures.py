@@ -2,24 +2,35 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from hbvdsl.compiler.lower import evaluate  # isort: skip
+
+import jax
 import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from hbvdsl.ir import build
 from hbvdsl.ir.axes import DAYS_IN
+from hbvdsl.ir.expr import Expr, Level, names_in
+from hbvdsl.ir.members import declared_name, labels_of, members_of
 from hbvdsl.ir.program import Clock, Observation, Program
 from hbvdsl.report.figures import COLOURS, INK, MUTED, new_figure
 
 Intervals = Float[np.ndarray, "3 row"]
+Columns = Mapping[str, np.ndarray]
 BLUE, PALE, GREY = COLOURS[0], "#b9dcf2", "#c9d0d7"
 _MOST_LABELS = 12
 _COLUMNS = 5
+_MOST_STRATA_NAMED = 50
+_MOST_CURVES = 1000
+_LEVELS = (0.025, 0.5, 0.975)
 
 
 def _time_text(clock: Clock, time: float) -> str:
@@ -148,25 +159,49 @@ def predictive_figure(observed: Float[np.ndarray, " row"], prior: Intervals, pos
     return figure
 
 
-def _panels(count: int) -> tuple[Figure, list[Any]]:
-    columns = min(count, _COLUMNS if count > 8 else 4)
+def _panels(count: int, wide: int = 0) -> tuple[Figure, list[Any]]:
+    """Small panels, and then some that take a whole row."""
+    columns = min(max(count, 4 * bool(wide)), _COLUMNS if count > 8 else 4)
     rows = -(-count // columns)
-    figure, grid = new_figure(rows, columns, size=(2.2 * columns, 1.55 * rows + 0.1), squeeze=False)
+    heights = [1.55] * rows + [2.6] * wide
+    figure, grid = new_figure(
+        rows + wide, columns, size=(2.2 * columns, sum(heights) + 0.1), squeeze=False, height_ratios=heights
+    )
+    places = grid[0, 0].get_gridspec()
+    across = list(grid[rows:, 0])
     for axes in grid.flat[count:]:
-        axes.remove()
+        if axes not in across:
+            axes.remove()
+    for i, axes in enumerate(across):
+        axes.set_subplotspec(places[rows + i, :])
     for axes in grid.flat[:count]:
         axes.set_yticks([])
         axes.grid(False)
         axes.spines["left"].set_visible(False)
         axes.xaxis.set_major_locator(MaxNLocator(3))
         axes.tick_params(labelsize=8)
-    return figure, list(grid.flat[:count])
+    return figure, [*grid.flat[:count], *across]
 
 
-def parameters_figure(prior: Mapping[str, np.ndarray], posterior: Mapping[str, np.ndarray]) -> Figure:
-    """Each is scaled to its own peak, so that a wide prior shows beside a narrow posterior."""
-    figure, panels = _panels(len(posterior))
-    for axes, (name, draws) in zip(panels, posterior.items(), strict=True):
+def parameters_figure(
+    prior: Columns,
+    posterior: Columns,
+    program: Program | None = None,
+    fixed: Mapping[str, float] | None = None,
+) -> Figure:
+    """A histogram for each parameter that is one number, then a panel for each by axis or by time."""
+    alone = {name: draws for name, draws in posterior.items() if not labels_of(name)}
+    wholes = list(dict.fromkeys(declared_name(name) for name in posterior if labels_of(name)))
+    figure, panels = _panels(len(alone), len(wholes))
+    for axes, name in zip(panels[len(alone) :], wholes, strict=True):
+        if program and (curve := program.definitions.get(name)) and curve.level == Level.TIME:
+            stated = {each.name: each.value for each in program.parameters.values()} | dict(fixed or {})
+            _draw_curves(axes, curve, program.clock, {**stated, **prior}, {**stated, **posterior})
+        else:
+            _draw_strata(axes, members_of(name, posterior), prior, posterior)
+        axes.set_title(name, fontsize=9)
+    # Each is scaled to its own peak, so that a wide prior shows beside a narrow posterior.
+    for axes, (name, draws) in zip(panels, alone.items(), strict=False):
         for values, colour, opacity in ((prior[name], GREY, 1.0), (draws, BLUE, 0.65)):
             low, high = np.quantile(values, [0.002, 0.99])
             if low == high:
@@ -182,6 +217,60 @@ def parameters_figure(prior: Mapping[str, np.ndarray], posterior: Mapping[str, n
             axes.stairs(counts / max(counts.max(), 1), edges, fill=True, color=colour, alpha=opacity)
         axes.set_title(name, fontsize=9)
     return figure
+
+
+def _draw_strata(axes: Any, names: list[str], prior: Columns, posterior: Columns) -> None:
+    x, labels = np.arange(len(names)), [", ".join(labels_of(name)) for name in names]
+    before, after = (
+        np.array([np.quantile(each[name], _LEVELS) for name in names]).T for each in (prior, posterior)
+    )
+    axes.vlines(x, before[0], before[2], GREY, lw=min(8, 300 / len(x)))
+    axes.vlines(x, after[0], after[2], BLUE, lw=min(2.2, 150 / len(x)))
+    axes.plot(x, after[1], "o", color=BLUE, ms=min(5, 300 / len(x)))
+    every = -(-len(x) // _MOST_STRATA_NAMED)
+    axes.set_xticks(x[::every], labels[::every], rotation=90 * (len("".join(labels[::every])) > 70))
+    axes.set_xlim(-0.5, len(x) - 0.5)
+    axes.grid(False, axis="x")
+    _keep_near(axes, after)
+
+
+def _draw_curves(
+    axes: Any, curve: Expr, clock: Clock, prior: Mapping[str, Any], posterior: Mapping[str, Any]
+) -> None:
+    times = np.linspace(clock.start, clock.end, 400)
+    strata = list(itertools.product(*(each.labels for each in curve.axes)))
+    bands = [_curve_bands(curve, times, draws) for draws in (prior, posterior)]
+    axes.fill_between(times, bands[0][:, 0].min(0), bands[0][:, 2].max(0), color=GREY, lw=0, alpha=0.6)
+    for labels, (low, median, high) in zip(strata, bands[1], strict=True):
+        (line,) = axes.plot(times, median, label=", ".join(labels))
+        axes.fill_between(times, low, high, color=line.get_color(), lw=0, alpha=0.3 / len(strata) ** 0.5)
+    if 1 < len(strata) <= _MOST_LABELS:
+        axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+    _label_time(axes, clock)
+    _keep_near(axes, bands[1])
+
+
+def _curve_bands(
+    curve: Expr, times: np.ndarray, draws: Mapping[str, Any]
+) -> Float[np.ndarray, "stratum 3 time"]:
+    names = sorted(names_in([curve], "param"))
+    columns = np.stack(np.broadcast_arrays(*(np.atleast_1d(draws[name]) for name in names)), -1)
+
+    def at(values: Any, time: Any) -> Any:
+        known = {build.TIME: time, **dict(zip(map(build.param, names), values, strict=True))}
+        return evaluate([curve], known)[0].ravel()
+
+    over_draws = jax.vmap(at, (0, None))
+    some = columns[:: -(-len(columns) // _MOST_CURVES)]
+    curves = jax.lax.map(lambda time: over_draws(some, time), times)
+    return np.quantile(np.asarray(curves), _LEVELS, axis=1).transpose(2, 0, 1)
+
+
+def _keep_near(axes: Any, posterior: np.ndarray) -> None:
+    """A wide prior must not flatten the posterior."""
+    (bottom, top), low, high = axes.get_ylim(), posterior.min(), posterior.max()
+    if high > low:
+        axes.set_ylim(max(bottom, low - (high - low) / 2), min(top, high + (high - low) / 2))
 
 
 def chains_figure(chains: Mapping[str, Float[np.ndarray, "chain draw"]]) -> Figure:

@@ -2,43 +2,51 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+from hbvdsl.analysis import varying
 from hbvdsl.analysis.quantity import PLAIN, Quantity, Unit
 from hbvdsl.analysis.scope import Scope
 from hbvdsl.analysis.units.conversion import as_written, typical
 from hbvdsl.ir import build
+from hbvdsl.ir.priors import PRIORS
 from hbvdsl.syntax.tree import Node
 
 
 def unit_of(scope: Scope, declaration: Node) -> Unit:
     """Also notes the stated value. A scenario's changes and any errors play no part here."""
     _, stated, prior, *_ = declaration.parts
-    quiet = scope.quiet()
+    quiet, layout = scope.quiet(), varying.layout_of(scope, declaration)
     unit = PLAIN
     for node, power in [
         *([(stated, 1)] if stated else []),
         *(_telling(prior) if prior and prior.kind == "prior" else ()),
     ]:
-        found: Quantity | None = quiet.attempt(quiet.quantity_of, node)
-        if found and node is stated:
+        found: Quantity | None = quiet.attempt(varying.quantity_in, quiet, layout, node)
+        if found and node is stated and layout:
+            for cell, name in layout.names.items():
+                number = quiet.attempt(varying.number_in, quiet, layout, cell, stated)
+                scope.stated[build.param(name)] = typical(quiet, number) if number else math.nan
+        elif found and node is stated:
             scope.stated[build.param(declaration.name)] = typical(quiet, found.value)
         if found and (found.unit.time or found.unit.by_hand) and unit is PLAIN:
             unit = found.unit if power > 0 else replace(found.unit, time=-found.unit.time, period=None)
     return unit
 
 
-def check_prior(scope: Scope, declaration: Node, least: float, most: float) -> None:
+def check_prior(scope: Scope, declaration: Node, value: float, least: float, most: float) -> None:
     """A prior of plain numbers is in the model's unit, though the value beside it was stated in another."""
     _, stated, prior, *_ = declaration.parts
     quiet, model = scope.quiet(), scope.clock.unit
-    value, unit = quiet.quantity_of(stated)
+    layout = varying.layout_of(scope, declaration)
+    unit = varying.quantity_in(quiet, layout, stated).unit
     if as_written(scope, unit) == 1:
         return
-    if any(not quiet.quantity_of(node).unit.is_plain for node, _ in _telling(prior)):
+    if any(not varying.quantity_in(quiet, layout, node).unit.is_plain for node, _ in _telling(prior)):
         return
-    if least <= typical(scope, value) * as_written(scope, unit) <= most:
+    if least <= value * as_written(scope, unit) <= most:
         message = f"`{declaration.name}` is converted from its stated unit, but its prior is in the model's {model}s"
         hint = "give the prior units, or leave the value plain and put its unit where it is used"
         scope.warn("W0521", message, prior.span, hint)
@@ -49,9 +57,12 @@ def _telling(prior: Node) -> Iterator[tuple[Node, int]]:
     family, arguments, truncation = prior.parts
     for position, argument in enumerate(arguments.parts):
         name, node = (argument.name, argument.parts[1]) if argument.kind == "keyword" else ("", argument)
-        if name == "df" or (not name and (family.text, position) == ("StudentT", 0)):
+        is_pure = (family.text, position) in (("StudentT", 0), ("Autoregressive", 1))
+        if name in ("df", "correlation") or (is_pure and not name):
             continue
-        if name == "rate" or (not name and (family.text, position) in (("Gamma", 1), ("Exponential", 0))):
+        if family.text == "RandomWalk" and node.kind == "call" and node.name in PRIORS:
+            yield from _telling(Node("prior", (*node.parts, None), node.span))
+        elif name == "rate" or (not name and (family.text, position) in (("Gamma", 1), ("Exponential", 0))):
             yield node, -1
         elif family.text == "LogNormal" and node.kind == "call" and node.name in ("log", "ln"):
             yield from ((inner, 1) for inner in node.parts[1].parts)
