@@ -16,7 +16,10 @@ from hbvdsl.cli.project import defaults_for
 from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning
 
 # Each is a function of the same name in a module of the same name.
-_COMMANDS = "new compile simulate trace targets fit loo influence compare optimise r0 demography bench fmt explain lsp"
+_COMMANDS = (
+    "new compile simulate trace targets fit forecast loo influence "
+    "compare optimise r0 demography bench fmt explain lsp"
+)
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None

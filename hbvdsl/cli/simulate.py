@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -29,11 +30,17 @@ def simulate(
         typer.Option(help="Run each draw this many times, with an engine that draws random numbers."),
     ] = None,
     out: options.OutFile = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Draw the results, as .png, .svg or .pdf. A table then needs `--out`.")
+    ] = None,
     params: options.Params = None,
     seed: options.Seed = 0,
 ) -> None:
     """Run the model, and write every compartment and output."""
     tables.check_destination(out)
+    tables.check_destination(plot)
+    if plot and plot.suffix.lower() not in (".pdf", ".svg", ".png"):
+        raise error("E1101", f"cannot save a figure as `{plot.name}`", hint="end it in .pdf, .svg or .png")
     model = source.open()
     axes = list(dict.fromkeys(name.strip() for name in by.split(","))) if by else []
     with console.progress("Simulating") as advance:
@@ -46,7 +53,14 @@ def simulate(
             seed=seed,
             progress=advance,
         )
-    tables.emit(out, *_table(results, axes))
+    if out or not plot:
+        tables.emit(out, *_table(results, axes))
+    if plot:
+        from hbvdsl.report.figures import save
+        from hbvdsl.report.simulation import simulation_figure
+
+        save(simulation_figure(results, model.program), plot)
+        console.show(f"wrote {plot}")
 
 
 def listed_times(text: str | None, program: Program) -> list[float] | None:

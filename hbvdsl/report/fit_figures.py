@@ -41,7 +41,7 @@ def _time_text(clock: Clock, time: float) -> str:
     )
 
 
-def _places(program: Program, row: Observation) -> dict[str, tuple[float | None, str]]:
+def places_of(program: Program, row: Observation) -> dict[str, tuple[float | None, str]]:
     """Where a row lies in time and on each axis that it narrows: a number if it has one, and a label."""
     window = row.window
     ends = [window.end] if window.closed else [window.start, window.end]
@@ -61,7 +61,7 @@ def _places(program: Program, row: Observation) -> dict[str, tuple[float | None,
 
 def _layout(program: Program, rows: Sequence[Observation]) -> tuple[np.ndarray, str, list[str], bool]:
     """Each row's position, the axis that gives it or else labels, and whether the rows form one curve."""
-    places = [_places(program, row) for row in rows]
+    places = [places_of(program, row) for row in rows]
     keys = list(dict.fromkeys(key for each in places for key in each))
     varying = [key for key in keys if len({each.get(key) for each in places}) > 1]
     numeric = {key: [each.get(key, (None,))[0] for each in places] for key in varying}
@@ -120,13 +120,13 @@ def outcome_figure(
         axes.set_yscale("log")
         axes.yaxis.set_minor_locator(NullLocator())
     if name == "time":
-        _label_time(axes, program.clock)
+        label_time(axes, program.clock)
     else:
         axes.set_xlabel(name)
     return figure
 
 
-def _label_time(axes: Any, clock: Clock) -> None:
+def label_time(axes: Any, clock: Clock) -> None:
     if clock.start_date:
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
         axes.xaxis.set_major_formatter(lambda time, _: _time_text(clock, time))
@@ -246,7 +246,7 @@ def _draw_curves(
         axes.fill_between(times, low, high, color=line.get_color(), lw=0, alpha=0.3 / len(strata) ** 0.5)
     if 1 < len(strata) <= _MOST_LABELS:
         axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
-    _label_time(axes, clock)
+    label_time(axes, clock)
     _keep_near(axes, bands[1])
 
 
