@@ -40,11 +40,12 @@ class Knots:
         The cubic is Catmull and Rom's, so a knot moves it for only two pieces on either side.
         """
         at = np.eye(len(self.times))
-        rise, powers = np.diff(at, axis=0), []
+        rise = np.diff(at, axis=0)
+        powers: list[np.ndarray] = []
         if self.curve == "linear" and len(rise):
             powers = [rise]
         elif self.curve == "cubic" and len(rise):
-            slope = np.gradient(at, axis=0)
+            slope = np.asarray(np.gradient(at, axis=0))
             powers = [slope[:-1], 3 * rise - 2 * slope[:-1] - slope[1:], slope[:-1] + slope[1:] - 2 * rise]
         left = build.lookup(build.TIME, self.times, [self.times[0], *self.times])
         place = build.div(build.sub(build.TIME, left), build.const(self.spacing))

@@ -181,10 +181,10 @@ def _prior_of(node: Node, number: Number, earlier: Expr | None) -> Distribution 
     start = given["start"]
     if start.kind == "call" and start.name in PRIORS:
         return _prior_of(Node("prior", (*start.parts, node.parts[2]), start.span), number, None)
-    if (point := number(start)).op != "const" or not math.isfinite(point.value):
+    if (first := number(start)).op != "const" or not math.isfinite(first.value):
         hint = "or write `start = 0`, and add the level where the walk is used"
         raise error("E1501", "a walk starts from a prior or a fixed number", start.span, hint)
-    return float(point.value)
+    return float(first.value)
 
 
 def _check_correlation(node: Node, number: Number, known_for: Callable[..., Mapping[Expr, float]]) -> None:

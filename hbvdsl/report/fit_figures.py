@@ -186,6 +186,7 @@ def _panels(count: int, wide: int = 0) -> tuple[Figure, list[Any]]:
 def parameters_figure(
     prior: Columns,
     posterior: Columns,
+    *,
     program: Program | None = None,
     fixed: Mapping[str, float] | None = None,
 ) -> Figure:

@@ -118,6 +118,11 @@ def forecast_figure(found: Forecast) -> Figure:
             axes.fill_between(x, *interval(series.quantiles, share), color=BLUE, lw=0, alpha=0.22)
         axes.plot(x, series.quantiles[LEVELS.index(0.5)], color=BLUE, lw=1.2)
         axes.scatter(x, series.observed, 8, np.where(series.ahead, COLOURS[1], INK).tolist(), zorder=3)
+        # Exponential growth would flatten the data.
+        if interval(series.quantiles, _COVERAGES[-1]).max() > 10 * np.nanmax(series.observed) > 0:
+            axes.set_yscale("symlog", linthresh=np.nanmin(series.observed[series.observed > 0]))
+            axes.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+            axes.autoscale_view()
         axes.axvline(found.origin, color=MUTED, lw=0.8, ls="--")
         axes.set_title(_title(found, series), fontsize=10)
         label_time(axes, found.program.clock)
