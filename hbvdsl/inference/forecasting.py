@@ -150,17 +150,17 @@ def _planned(
             if len(ahead) - len(held) == _MOST_AHEAD:
                 raise error("E1503", f"a forecast may run {_MOST_AHEAD:,} rows ahead", hint="give `--to`")
             if time > origin + _SLACK and not (np.abs(held - time) < _SLACK).any():
-                start = (
-                    last.window.start
-                    if last.window.closed
-                    else before
-                    if length > 0.9 * step
-                    else time - length
-                )
+                start = before if length > 0.9 * step else time - length
+                start = last.window.start if has_one_start(past) else start
                 window = replace(last.window, start=start, end=min(time, end))
                 ahead.append(replace(last, window=window, value=np.nan))
         if ahead:
             yield [*past[-_MOST_PAST:], *sorted(ahead, key=lambda row: row.window.end)], step
+
+
+def has_one_start(rows: Sequence[Observation]) -> bool:
+    """Whether the rows are running totals or values at a moment, and not each for a period of its own."""
+    return len({row.window.start for row in rows}) == 1
 
 
 def _middle(values: Sequence[float] | np.ndarray) -> float:

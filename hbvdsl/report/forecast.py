@@ -15,6 +15,7 @@ from hbvdsl.inference.forecasting import (
     LEVELS,
     Forecast,
     Series,
+    has_one_start,
     interval,
     is_on_the_calendar,
     weighted_interval_score,
@@ -113,7 +114,8 @@ def forecast_figure(found: Forecast) -> Figure:
     """Each series' data, with its median and its 50% and 90% intervals. Orange points were held back."""
     figure, panels = panels_for(len(found.series))
     for axes, series in zip(panels, found.series[:MOST_PANELS], strict=True):
-        x = np.array([places_of(found.program, row)["time"][0] for row in series.rows], float)
+        starts, ends = np.array([(row.window.start, row.window.end) for row in series.rows]).T
+        x = ends if has_one_start(series.rows) else (starts + ends) / 2
         for share in _COVERAGES:
             axes.fill_between(x, *interval(series.quantiles, share), color=BLUE, lw=0, alpha=0.22)
         axes.plot(x, series.quantiles[LEVELS.index(0.5)], color=BLUE, lw=1.2)

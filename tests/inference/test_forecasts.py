@@ -65,6 +65,12 @@ def test_months_keep_to_the_calendar(spec, dates, ends):
     assert [(row.window.start, row.window.end) for row in rows[2:]] == list(zip(ends, ends[1:], strict=False))
 
 
+def test_running_totals_stay_running_totals(spec, write):
+    program = hbvdsl.load(write(spec(29).read_text().replace("each week", "cumulative"))).program
+    ((rows, _),) = forecasting._planned(program, program.observations, 15, 29)
+    assert [(row.window.start, row.window.end) for row in rows[2:]] == [(0, 15), (0, 22), (0, 29)]
+
+
 @pytest.mark.parametrize(("days", "cause"), [(21, "the model runs from"), (25, "no series has a row")])
 def test_a_run_that_ends_with_its_data_is_refused(spec, days, cause):
     with pytest.raises(hbvdsl.HbvError, match=cause):
