@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +11,18 @@ from arviz_stats.base import array_stats
 from jaxtyping import Float, Int
 
 MOST_PARETO_K = 0.7
+# Weights cannot see a region that was never proposed, and a poor proposal is the likeliest to miss one.
+_LEAST_EFFICIENCY = 0.25
 # Pareto k has no scale, so it can be high for weights that hardly vary. None is fitted below this ratio of
 # the greatest weight to the mean.
 _EVEN = 2.0
 _FEWEST = 25
 
 ByDraw = Float[np.ndarray, " draw"]
+
+
+def is_poor(details: Mapping[str, float]) -> bool:
+    return bool(details["pareto_k"] > MOST_PARETO_K or details["importance_efficiency"] < _LEAST_EFFICIENCY)
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ import numpy as np
 
 from hbvdsl.diagnostics import error
 from hbvdsl.execution.cluster import on_this_machine
-from hbvdsl.inference.diagnostics.importance import efficiency_of
+from hbvdsl.inference.diagnostics.importance import efficiency_of, is_poor
 from hbvdsl.inference.emulation.emulator import Emulator
 from hbvdsl.inference.emulation.potential import EmulatedPotential
 from hbvdsl.inference.emulation.training import FEWEST_RUNS, trained, usable
 from hbvdsl.inference.job import Job, Runs, Sample
-from hbvdsl.inference.methods.importance import CHAINS, Corrections, is_poor
+from hbvdsl.inference.methods.importance import CHAINS, Corrections
 from hbvdsl.inference.methods.nuts.kernel import Kernel
 from hbvdsl.inference.methods.nuts.sampler import Chains, divergence_fault
 from hbvdsl.inference.search.gauss_newton import root_of_inverse

@@ -8,20 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from hbvdsl.inference.diagnostics.convergence import mixing, mixing_faults
-from hbvdsl.inference.diagnostics.importance import MOST_PARETO_K, resampled, weigh
+from hbvdsl.inference.diagnostics.importance import is_poor, resampled, weigh
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.search.gauss_newton import root_of_inverse
 from hbvdsl.inference.search.modes import Modes, find_modes
 
 CHAINS = 4
-# Weights cannot see a region that was never proposed, and a poor proposal is the likeliest to miss one.
-_LEAST_EFFICIENCY = 0.25
 _MOST_BATCHES = 6
-
-
-def is_poor(details: dict[str, Any]) -> bool:
-    return bool(details["pareto_k"] > MOST_PARETO_K or details["importance_efficiency"] < _LEAST_EFFICIENCY)
 
 
 class Corrections:

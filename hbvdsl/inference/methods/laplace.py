@@ -9,10 +9,10 @@ import numpy as np
 
 from hbvdsl.diagnostics import error
 from hbvdsl.inference.cost import RUNS_A_GRADIENT, repays_gradient
-from hbvdsl.inference.diagnostics.importance import MOST_PARETO_K, Weights, weigh
+from hbvdsl.inference.diagnostics.importance import is_poor, weigh
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.posterior.priors import Scores
-from hbvdsl.inference.posterior.problem import blocks
+from hbvdsl.inference.posterior.problem import ByDraw, blocks
 from hbvdsl.inference.search.gauss_newton import Matrix, Objective, root_of_inverse
 from hbvdsl.inference.search.lbfgs import Descent
 from hbvdsl.inference.search.modes import Mode, find_modes, unfinished
@@ -21,7 +21,6 @@ from hbvdsl.inference.search.modes import Mode, find_modes, unfinished
 _DIFFERENCE = 0.2
 _LEAST_CURVATURE = 0.25
 _MOST_ROUNDS = 10
-_LEAST_EFFICIENCY = 0.25
 # Quantiles of the draws, and how far the weights may move the share that lies below each.
 _LEVELS, _MOST_SHIFTS = np.array([0.025, 0.5, 0.975]), np.array([0.025, 0.1, 0.025])
 
@@ -66,15 +65,25 @@ def _scale(job: Job, mode: Mode) -> dict[str, Matrix]:
     return {"scale": rough @ root_of_inverse(hessian, _LEAST_CURVATURE)}
 
 
-def _is_rough(thetas: Scores, weights: Weights) -> bool:
-    """The draws are given unweighted, so the weights must be both reliable and of little effect."""
-    below = thetas <= np.quantile(thetas, _LEVELS, 0)[:, None]
-    shifts = np.abs(weights.shares @ below - below.mean(1)).max(1)
-    return bool(
-        weights.pareto_k > MOST_PARETO_K
-        or weights.efficiency < _LEAST_EFFICIENCY
-        or (shifts > _MOST_SHIFTS).any()
+def _shifts_the_intervals(
+    job: Job, mode: Mode, scale: Matrix, normals: Scores, losses: ByDraw, tried: int
+) -> bool:
+    """Whether weights would change what the draws say. Some wider draws look for tails that they miss."""
+    problem, size, count = job.problem, job.problem.size, len(normals)
+    width, extra = 1 + 2 / size**0.5, -(-count // 4)
+    wide = width * job.rng("wide normals").standard_normal((extra, size))
+    losses = np.append(
+        losses, job.assess("wide draws", "Running wider draws", mode.scores + wide @ scale.T)[1]
     )
+    normals = np.concatenate([normals, wide])
+    scores, squares = mode.scores + normals @ scale.T, (normals**2).sum(1) / 2
+    proposed = np.logaddexp(
+        np.log(tried) - squares, np.log(extra) - squares / width**2 - size * np.log(width)
+    )
+    shares = weigh(-losses - (scores**2).sum(1) / 2 - proposed).shares
+    thetas = problem.thetas(scores)[:, problem.prior.columns]
+    below = thetas <= np.quantile(thetas[:count], _LEVELS, 0)[:, None]
+    return bool((np.abs(shares @ below - below[:, :count].mean(1)).max(1) > _MOST_SHIFTS).any())
 
 
 def fit_laplace(job: Job) -> Sample:
@@ -115,7 +124,7 @@ def fit_laplace(job: Job) -> Sample:
     weights = weigh(((normals**2).sum(1) - (scores**2).sum(1)) / 2 - losses)
     if len(modes.rivals) > 1:
         faults.append(modes.several_peaks(problem))
-    if _is_rough(problem.thetas(scores)[:, problem.prior.columns], weights):
+    if is_poor(weights.details) or _shifts_the_intervals(job, mode, scale, normals, losses, tried):
         better = "auto" if problem.objective == "likelihood" else "smc-abc"
         faults.append(
             f"The posterior is not normal ({weights}), so these intervals are rough. Use `--method {better}`."

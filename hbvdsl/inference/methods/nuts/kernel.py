@@ -23,6 +23,7 @@ from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.search.gauss_newton import Matrix
 
 MOST_DEPTH = 10
+MOST_LENGTH = 10
 
 
 class Target(NamedTuple):
@@ -109,43 +110,64 @@ class Kernel:
         potential, is_allowed = self.potential(target.inputs, scores)
         return potential + in_many_kernels(stretching), is_allowed
 
-    def _transition(self, target: Target, warp: Warp, launch: Launch) -> dict[str, Array]:
-        return transition(functools.partial(self._potential, target, warp), launch)
+    def _transitions(
+        self, target: Target, warp: Warp, first: Launch, length: Any, rate: Any, aim: Any
+    ) -> Any:
+        """The launch has a momentum and a key for each transition. One call makes them all, as calls are slow."""
+        step = jax.jit(functools.partial(transition, functools.partial(self._potential, target, warp)))
 
-    def _step(self, target: Target, warp: Warp, launch: Launch) -> dict[str, np.ndarray]:
-        arrays, form = (target, warp, jax.tree.map(np.asarray, launch)), target.centring is None
+        def numbered(launch: Launch, i: Any) -> Launch:
+            return launch._replace(momentum=first.momentum[i], key=first.key[i])
+
+        def advance(i: Any, state: Any) -> Any:
+            launch, record = state
+            end = step(numbered(launch, i))
+            end["step_size"] = launch.step_size * jnp.exp(rate * (end["acceptance_rate"] - aim))
+            launch = launch._replace(**{name: end[name] for name in Launch._fields if name in end})
+            return launch, {name: each.at[i].set(end[name]) for name, each in record.items()}
+
+        shapes = jax.eval_shape(step, numbered(first, 0)) | {"step_size": first.step_size}
+        empty = {name: jnp.zeros((MOST_LENGTH, *each.shape), each.dtype) for name, each in shapes.items()}
+        return jax.lax.fori_loop(0, length, advance, (first, empty))[1]
+
+    def _run(
+        self, target: Target, warp: Warp, first: Launch, length: int, rate: float, aim: float
+    ) -> dict[str, np.ndarray]:
+        arrays, form = (
+            jax.tree.map(np.asarray, (target, warp, first, length, rate, aim)),
+            target.centring is None,
+        )
         with self._lock:
             if form not in self._compiled:
-                self._compiled[form] = jax.jit(self._transition).lower(*arrays).compile()
-        return jax.tree.map(np.asarray, self._compiled[form](*arrays))
+                self._compiled[form] = jax.jit(self._transitions).lower(*arrays).compile()
+        return {name: np.asarray(each)[:length] for name, each in self._compiled[form](*arrays).items()}
 
     def start(self, target: Target, scores: Scores) -> dict[str, np.ndarray]:
         """The potential and gradient, with no second program: a step of no length from a great height."""
         size = len(scores)
-        zeros, key = np.zeros(size), np.zeros(2, np.uint32)
-        step = self._step(
-            target, Warp.none(size), Launch(scores, zeros, 1e300, zeros, np.eye(size), 0.0, 1, 0, key)
-        )
+        momenta, keys = np.zeros((MOST_LENGTH, size)), np.zeros((MOST_LENGTH, 2), np.uint32)
+        launch = Launch(scores, np.zeros(size), 1e300, momenta, np.eye(size), 0.0, 1, 0, keys)
+        step = {
+            name: each[0] for name, each in self._run(target, Warp.none(size), launch, 1, 0.0, 0.0).items()
+        }
         return {"scores": step.pop("position")} | step
 
     def __call__(self, block: Block) -> dict[str, np.ndarray]:
-        warp, step_size, steps = block.warp, block.step_size, []
-        covariance, to_momentum = block.scale @ block.scale.T, np.linalg.inv(block.scale).T
+        warp, scale = block.warp, block.scale
         position, gradient = warp.straightened(block.scores, block.gradient)
-        here = (position, gradient, block.potential + warp.scores(position)[1])
-        # Split steps would hide from the warm-up that its step size is too long.
-        halvings = 0 if block.rate else MOST_HALVINGS
-        target, on_device = jax.device_put((block.posterior, warp))
-        for _ in range(block.length):
-            momentum = to_momentum @ block.rng.standard_normal(len(covariance))
-            key = block.rng.integers(2**32, size=2, dtype=np.uint32)
-            step = self._step(
-                target, on_device, Launch(*here, momentum, covariance, step_size, block.depth, halvings, key)
-            )
-            here = (step["position"], step["gradient"], step["potential"])
-            step_size *= np.exp(block.rate * (step["acceptance_rate"] - block.target))
-            steps.append(step | {"step_size": step_size})
-        record = {name: np.stack([step[name] for step in steps]) for name in steps[0]}
+        launch = Launch(
+            position=position,
+            gradient=gradient,
+            potential=block.potential + warp.scores(position)[1],
+            momentum=block.rng.standard_normal((MOST_LENGTH, len(scale))) @ np.linalg.inv(scale),
+            covariance=scale @ scale.T,
+            step_size=block.step_size,
+            depth=block.depth,
+            # Split steps would hide from the warm-up that its step size is too long.
+            halvings=0 if block.rate else MOST_HALVINGS,
+            key=block.rng.integers(2**32, size=(MOST_LENGTH, 2), dtype=np.uint32),
+        )
+        record = self._run(block.posterior, warp, launch, block.length, block.rate, block.target)
         scores, stretching = warp.scores(record.pop("position"))
         return record | {
             "scores": scores,

@@ -19,14 +19,13 @@ from hbvdsl.inference.diagnostics.convergence import mixing, mixing_faults
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.methods.nuts.adaptation import learnt_scale, learnt_warp
 from hbvdsl.inference.methods.nuts.centring import Centring
-from hbvdsl.inference.methods.nuts.kernel import MOST_DEPTH, Block, Kernel, Target
+from hbvdsl.inference.methods.nuts.kernel import MOST_DEPTH, MOST_LENGTH, Block, Kernel, Target
 from hbvdsl.inference.methods.nuts.warp import Warp
 from hbvdsl.inference.posterior.potential import ModelPotential
 from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.search.gauss_newton import Matrix, root_of_inverse
 from hbvdsl.inference.search.modes import Mode, Modes, find_modes
 
-_BLOCK = 10
 _WARMUP_DEPTH = 6
 # The last part of the warm-up settles the step size alone.
 _SETTLING = 0.25
@@ -50,7 +49,7 @@ def _learnt_geometry(state: State, curvature: Matrix, *, with_warp: bool) -> Sta
         return state["scores"][:, first:].reshape(shape), state["gradient"][:, first:].reshape(shape)
 
     # The warp keeps the early draws too, since each visit to a tail shows how the ridge runs there.
-    warp = learnt_warp(*since(_BLOCK // 2), curvature) if with_warp else _warp_of(state)
+    warp = learnt_warp(*since(MOST_LENGTH // 2), curvature) if with_warp else _warp_of(state)
     straight = warp.straightened(*since(max(1, (done + 1) // 3)))
     return warp._asdict() | {"scale": learnt_scale(*straight, root_of_inverse(curvature))}
 
@@ -114,8 +113,8 @@ class Chains:
     def _advance(self, last: int) -> State:
         job, state, done, warmup = self._job, self.state, self.done, self._job.settings["warmup"]
         is_warming, settling = done < warmup, int(warmup * (1 - _SETTLING))
-        length = min(_BLOCK, last - done)
-        rate = 0.0 if not is_warming else 1.0 if done < 2 * _BLOCK else 0.4 if done < settling else 0.15
+        length = min(MOST_LENGTH, last - done)
+        rate = 0.0 if not is_warming else 1.0 if done < 2 * MOST_LENGTH else 0.4 if done < settling else 0.15
         blocks = [
             Block(
                 posterior=self._target,
@@ -140,9 +139,11 @@ class Chains:
         if is_warming:
             done += length
             if done <= settling and self._learns_shape:
-                has_grown = int(math.log(done + _BLOCK, _REFIT_GROWTH)) > int(math.log(done, _REFIT_GROWTH))
+                has_grown = int(math.log(done + MOST_LENGTH, _REFIT_GROWTH)) > int(
+                    math.log(done, _REFIT_GROWTH)
+                )
                 state |= _learnt_geometry(
-                    state, self._curvature, with_warp=has_grown or done + _BLOCK > settling
+                    state, self._curvature, with_warp=has_grown or done + MOST_LENGTH > settling
                 )
             recent = (
                 state["step_size"][:, min(settling + 1, done) :]
