@@ -84,7 +84,7 @@ def compared_by_loo(fits: Mapping[str, Fit]) -> pd.DataFrame:
         if unreliable := int((own["k"] > MOST_PARETO_K).sum()):
             _warn(
                 f"in `{name}`, Pareto k is above {MOST_PARETO_K} for {unreliable:,} of {len(own):,} rows, and highest "
-                f"for `{own['id'][own['k'].idxmax()]}`",
+                f"for the row `{own['id'][own['k'].idxmax()]}`",
                 "such rows sway the fit too much to be left out by weights, so its estimate is likely to be too high",
             )
         gaps = (own["elpd"] - rows[best]["elpd"]).to_numpy()

@@ -25,7 +25,8 @@ _FEW_PARAMETERS = 10
 _CAREFUL = {"warmup": 500, "target_accept": 0.95}
 # Chains this far apart are not worth sampling on.
 _HOPELESS_R_HAT = 1.2
-_MOST_GROWTH = 16
+# How far the draws may grow. The first try at NUTS leaves most of the budget to others.
+_FIRST_GROWTH, _CAREFUL_GROWTH = 16, 128
 
 
 class _Attempts:
@@ -38,7 +39,7 @@ class _Attempts:
     def _part(self, name: str, method: str, **options: float) -> Job:
         return self._job.attempt(name, {**METHODS[method].options, "budget": self._job.budget, **options})
 
-    def _nuts(self, name: str, **options: float) -> Sample:
+    def _nuts(self, name: str, growth: int, **options: float) -> Sample:
         usual = METHODS["nuts"].options
         draws = first = max(usual["draws"], -(-self._wanted // usual["chains"]))
         while True:
@@ -47,17 +48,17 @@ class _Attempts:
             is_hopeless = (
                 divergence_fault(sample.statistics) or sample.details["r_hat"].max() > _HOPELESS_R_HAT
             )
-            if not sample.faults or is_hopeless or draws >= _MOST_GROWTH * first:
+            if not sample.faults or is_hopeless or draws >= growth * first:
                 return replace(sample, method="nuts")
             if not job.can_afford(f"draws{draws}", int(sample.statistics["n_steps"].sum())):
                 return replace(sample, method="nuts")
             draws *= 2
 
     def nuts(self) -> Sample:
-        return self._nuts("nuts")
+        return self._nuts("nuts", _FIRST_GROWTH)
 
     def careful_nuts(self) -> Sample:
-        return self._nuts("careful nuts", **_CAREFUL)
+        return self._nuts("careful nuts", _CAREFUL_GROWTH, **_CAREFUL)
 
     def _weighted(self, method: str, fit: Callable[[Job, Modes], Sample]) -> Sample:
         draws = max(METHODS[method].options["draws"], self._wanted)
@@ -137,9 +138,10 @@ def fit_auto(job: Job, kernel: Kernel | None = None) -> Sample:
             break
     best = min(samples, key=lambda each: (bool(each.faults), each.details["r_hat"].max()))
     if best.faults:
+        advice = "Raise `--budget`, narrow" if 2 * job.problem.simulations > job.budget else "Narrow"
         best.faults.append(
             f"No method passed in {job.problem.simulations:,} runs of the model, with a budget of {job.budget:,}. "
-            "Raise `--budget`, narrow the priors, or fix a parameter that the data cannot tell from another."
+            f"{advice} the priors, or fix a parameter that the data cannot tell from another."
         )
     best = replace(best, steps=steps)
     return _thinned(best, job.settings["draws"]) if job.settings["draws"] else best

@@ -25,7 +25,12 @@ from hbvdsl.inference.search.gauss_newton import root_of_inverse
 from hbvdsl.inference.search.modes import Modes, find_modes
 
 _DRAWS_A_ROUND = 100
-_FIRST_WARMUP, _LATER_WARMUP = 60, 40
+_FIRST_CHAINS = {"chains": CHAINS, "warmup": 60, "target_accept": 0.8}
+# Later chains take the posterior's shape from those before, unless that has failed.
+_LATER_CHAINS, _CAREFUL_CHAINS = (
+    _FIRST_CHAINS | {"warmup": 40},
+    _FIRST_CHAINS | {"warmup": 300, "target_accept": 0.95},
+)
 _MOST_ROUNDS = 6
 # The efficiency on wide draws at which the emulator is ready, and that at which it is given up after 3 rounds.
 _READY, _HOPELESS = 0.3, 0.03
@@ -55,14 +60,13 @@ class _Rounds:
     def learn(self, runs: Runs) -> None:
         self._runs = usable(self._runs + runs)
 
-    def next(self, power: float) -> tuple[Job, Chains]:
+    def next(self, power: float, *, carefully: bool = False) -> tuple[Job, Chains]:
         """Trains a new emulator, and starts chains on it."""
         self.count += 1
-        problem, runs, earlier = self._job.problem, self._runs, self._chains.state if self._chains else None
-        warmup = _LATER_WARMUP if earlier else _FIRST_WARMUP
-        job = self._job.attempt(
-            f"round{self.count}", {"chains": CHAINS, "warmup": warmup, "target_accept": 0.8}
-        )
+        problem, runs = self._job.problem, self._runs
+        earlier = self._chains.state if self._chains and not carefully else None
+        options = _CAREFUL_CHAINS if carefully else _LATER_CHAINS if earlier else _FIRST_CHAINS
+        job = self._job.attempt(f"round{self.count}", options)
 
         def work() -> dict[str, np.ndarray]:
             losses = problem.loss(runs.values, problem.thetas(runs.scores))
@@ -93,9 +97,9 @@ class _Rounds:
         log_ratios = -self.power * (losses + (runs.scores**2).sum(1) / 2) - statistics["lp"].ravel()
         return efficiency_of(log_ratios) if np.isfinite(log_ratios).any() else 0.0
 
-    def corrected(self) -> Sample:
+    def corrected(self, *, carefully: bool) -> Sample:
         """Draws from the emulator's posterior, corrected, until there are enough or they prove poor."""
-        job, chains = self.next(1.0)
+        job, chains = self.next(1.0, carefully=carefully)
         corrections, done = Corrections(job, self._modes), 0
         for batch in range(_MOST_BATCHES):
             more = _THINNING * (
@@ -128,9 +132,9 @@ def fit_emulated(job: Job, modes: Modes | None = None) -> Sample:
         efficiencies.append(rounds.widely())
         if efficiencies[-1] > _READY or (rounds.count >= 3 and max(efficiencies) < _HOPELESS):
             break
-    sample, is_ready = rounds.corrected(), efficiencies[-1] > _READY
-    if is_ready and is_poor(sample.details):
-        sample = rounds.corrected()
+    sample, is_ready = rounds.corrected(carefully=False), efficiencies[-1] > _READY
+    if is_ready and sample.faults:
+        sample = rounds.corrected(carefully=True)
     if not is_ready and not is_poor(sample.details):
         sample.faults.append(
             f"The emulator never learnt the posterior's tails (importance efficiency {efficiencies[-1]:.1%} on "
