@@ -15,7 +15,7 @@ from hbvdsl.inference.diagnostics.importance import MOST_PARETO_K, weigh
 from hbvdsl.inference.result import Fit
 
 _FEWEST_DRAWS = 100
-_COUNTS = ["Binomial", "BetaBinomial", "Poisson", "NegativeBinomial"]
+_COUNTS = ["Binomial", "BetaBinomial", "Poisson", "NegativeBinomial", "RoundedNormal"]
 Column = Float[np.ndarray, " row"]
 
 

@@ -162,7 +162,10 @@ def fit_report(fit: Fit, program: Program) -> str:
         predictive=as_html(
             fit_figures.predictive_figure(observed, before, after), "Predicted against observed"
         ),
-        parameters=as_html(fit_figures.parameters_figure(*flat), "Priors and posteriors"),
+        parameters=as_html(
+            fit_figures.parameters_figure(*flat, program=program, fixed=summary["fixed"]),
+            "Priors and posteriors",
+        ),
         priors={name: prior_text(program.parameters[name]) for name in summary["parameters"]},
         traces=traces,
         tolerances=path and as_html(fit_figures.tolerance_figure(path), "The path of the tolerance"),
