@@ -218,3 +218,15 @@ def test_the_command(write, run):
     assert found["high", "r0"] == pytest.approx(20.3 * 8 / 8.5 / 10.5)
     assert found["low", "r0[infection]"] == pytest.approx(10 * 8 / 8.5 / 10.5)
     assert run("r0", spec, "--time", "soon")[0] == 2
+
+
+def test_the_effective_number_follows_immunity_and_a_lockdown(write):
+    spec = """
+        time 0 to 40 days; compartments S, I, R; init S = 990; init I = 10
+        event lockdown once when I > 200
+        flow infection: S -> I at (if lockdown then 0.3 else 0.6) * I / everyone
+        flow recovery: I -> R after Gamma(mean = 5, shape = 2)
+    """
+    model, times = hbvdsl.load(write(spec), solver="fast"), [0, 4, 12, 40]
+    wanted = np.array([3, 3, 1.5, 1.5]) * np.asarray(model.read("S", times)) / 1000
+    assert hbvdsl.r0(model, times=times, effective=True).rt.values[0] == pytest.approx(wanted, rel=1e-5)

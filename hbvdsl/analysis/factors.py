@@ -11,9 +11,10 @@ from hbvdsl.analysis.weighing import weighed
 from hbvdsl.diagnostics import Span
 from hbvdsl.ir import build
 from hbvdsl.ir.cuts import averaged, cuts_in
+from hbvdsl.ir.delays import delayed, weighted_on_arrival
 from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.individuals import personal_in
-from hbvdsl.ir.reading import is_above_measures, measures_in
+from hbvdsl.ir.reading import is_above_measures, measures_in, with_weight
 
 Warn = Callable[[str, str], None]
 _INSIDE = "to apply it to each person at each moment, make it a weight, as in `person_time(who, weight)`"
@@ -55,6 +56,8 @@ def _weighted(scope: Scope, expr: Expr, factor: Expr) -> Expr | None:
             axes = part.args[0].axes
             fits = all(axis in axes or axis.parent in axes for axis in factor.axes)
             return weighed(scope, part, factor) if fits and _counts_people(part) else None
+        if part.op == "delayed":
+            return _weighted_after_a_delay(part, factor, inside)
         if part.level < Level.WINDOW:
             return None
         places: list[int] = {"add": [0, 1], "div": [0], "select": [1, 2]}.get(part.op, [])
@@ -65,6 +68,20 @@ def _weighted(scope: Scope, expr: Expr, factor: Expr) -> Expr | None:
         return build.operate(part.op, *filter(None, new)) if places and None not in new else None
 
     return inside(expr)
+
+
+def _weighted_after_a_delay(part: Expr, factor: Expr, inside: Callable[[Expr], Expr | None]) -> Expr | None:
+    """A factor by time is read when the delay ends."""
+    if factor.level <= Level.PARAM:
+        return (measure := inside(part.args[0])) and delayed(measure, part.value)
+    if part.value.step:
+        return None if factor.axes else weighted_on_arrival(part, factor)
+    later = build.substitute(factor, {build.TIME: build.add(build.TIME, part.value.lag)})
+    return (
+        delayed(with_weight(part.args[0], averaged(later)), part.value)
+        if _accrues(part) and set(later.axes) <= set(part.args[0].args[0].axes)
+        else None
+    )
 
 
 def moved_inside(scope: Scope, output: Expr, span: Span, *, is_a_total: bool) -> Expr:

@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
-from hbvdsl.analysis import discounting, individuals, measures, records, structure, survival, weekdays
+from hbvdsl.analysis import delays, discounting, individuals, measures, records, structure, survival, weekdays
 from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.quantity import Quantity
 from hbvdsl.analysis.scope import Context, Scope
@@ -40,6 +40,7 @@ _OTHERS = {
     "survival": survival.value,
     "stream": discounting.stream,
     "by_weekday": weekdays.call,
+    "delayed": delays.call,
 }
 BUILT_IN = (*_ARITHMETIC, "sum", *_OTHERS, *records.FUNCTIONS)
 

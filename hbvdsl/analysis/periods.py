@@ -141,7 +141,9 @@ def _only_grows(output: Expr) -> bool:
         if each.op == "measure":
             return each.value.kind not in ("end", "start")
         if each.level == Level.WINDOW:
-            return each.op in ("add", "mul") or (each.op == "div" and each.args[1].level < Level.WINDOW)
+            return each.op in ("add", "mul", "delayed") or (
+                each.op == "div" and each.args[1].level < Level.WINDOW
+            )
         return each.op != "const" or bool(each.value >= 0)
 
     return output.level == Level.WINDOW and all(map(keeps_growing, walk([output], is_above_measures)))

@@ -23,6 +23,9 @@ def r0(
     new_infections: Annotated[
         str | None, typer.Option(metavar="FLOW,…", help="The flows that count as new infections.")
     ] = None,
+    effective: Annotated[
+        bool, typer.Option("--effective", help="Take it in the population as the run has it, over time.")
+    ] = False,
     out: options.OutFile = None,
     params: options.Params = None,
     seed: options.Seed = 0,
@@ -41,11 +44,15 @@ def r0(
             infected=_items(infected),
             new_infections=_items(new_infections),
             progress=advance,
+            effective=effective,
         )
     console.show(results.attrs["assumptions"])
-    series = {"r0": results.r0.values}
+    which = "rt" if effective else "r0"
+    series = {which: results[which].values}
     if results.sizes["flow"] > 1:
-        series |= {f"r0[{flow}]": results.contribution.sel(flow=flow).values for flow in results.flow.values}
+        series |= {
+            f"{which}[{flow}]": results.contribution.sel(flow=flow).values for flow in results.flow.values
+        }
     rows = (
         [draw, results.attrs["scenario"], when, name, float(values[i, j])]
         for i, draw in enumerate(results.draw.values.tolist())

@@ -14,9 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from hbvdsl.compiler.algebra import frontier
+from hbvdsl.engines.convolution import Convolved, Lagged
 from hbvdsl.ir import build
+from hbvdsl.ir.delays import delays_in
 from hbvdsl.ir.expr import Expr, Level, walk
-from hbvdsl.ir.reading import measures_in
+from hbvdsl.ir.reading import is_above_measures
 from hbvdsl.ir.windows import Strata, Window, mask_over
 
 
@@ -94,6 +96,11 @@ def _series(request: Request, leaves: Values, known: Values) -> Float[Array, "pe
     return values.reshape(len(request.periods), -1)
 
 
+def _undelayed_measures(output: Expr) -> list[Expr]:
+    parts = walk([output], lambda each: is_above_measures(each) and each.op != "delayed")
+    return [each for each in parts if each.op == "measure"]
+
+
 class Assembly:
     """Combines the answers to requests into the windows' values."""
 
@@ -104,7 +111,15 @@ class Assembly:
         self._rows: dict[Expr, list[int]] = {}
         for i, window in enumerate(windows):
             self._rows.setdefault(window.output, []).append(i)
-        self._measures = {output: measures_in(output) for output in self._rows}
+        self._measures = {output: _undelayed_measures(output) for output in self._rows}
+        self._delays: dict[Expr, list[tuple[Expr, list[int], Lagged | Convolved, Assembly]]] = {}
+        for output, rows in self._rows.items():
+            self._delays[output] = []
+            for expr in delays_in([output]):
+                for cohort in dict.fromkeys(windows[i].cohort for i in rows):
+                    own = [n for n, i in enumerate(rows) if windows[i].cohort == cohort]
+                    reader = (Convolved if expr.value.step else Lagged)(expr, [windows[rows[n]] for n in own])
+                    self._delays[output].append((expr, own, reader, Assembly(reader.windows, ask)))
         self._cells = [
             ask(measure, windows[i])
             for output, rows in self._rows.items()
@@ -126,5 +141,8 @@ class Assembly:
         results = []
         for output, rows in self._rows.items():
             measured = {measure: next(parts) for measure in self._measures[output]}
+            for expr, own, reader, earlier in self._delays[output]:
+                values = reader.combined(earlier.values(answers, parameters), parameters)
+                measured[expr] = measured.get(expr, jnp.zeros(len(rows))).at[np.array(own)].set(values)
             results.append(jnp.broadcast_to(evaluate([output], {**parameters, **measured})[0], (len(rows),)))
         return jnp.concatenate(results)[np.argsort(np.concatenate(list(self._rows.values())))]

@@ -134,6 +134,8 @@ class _Export:
             return self.time
         if expr.op in ("param", "state"):
             return self.ids[_label(expr.value, expr.axes, cell)]
+        if expr.op == "delayed":
+            raise error("E1103", "SBML cannot express a `delayed` output")
         if expr.op in SPECIAL:
             raise error("E1103", f"SBML has no `{expr.op}`, which this survival curve needs")
         if expr.op != "measure":

@@ -23,6 +23,7 @@ Make them with `hbvdsl.ir.build`, which folds constants.
 | shift | a | axis | each bin takes the value of the one before, and the first takes 0 |
 | record | a | kind | something about the past of `a`: see `ir.records` |
 | measure | a | Measure | `a` summed over a window's strata |
+| delayed | a measure, parameters | Delay | the measure, read some time after it happens: see `ir.delays` |
 """
 
 from __future__ import annotations

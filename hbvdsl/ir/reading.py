@@ -39,6 +39,8 @@ def discounted(output: Expr, factor: Expr) -> Expr:
     """Weights everything that the output counts by `factor`, a function of time."""
 
     def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
+        if old.op == "delayed":
+            raise error("E0320", "a delayed output cannot be discounted")
         # A mean over strata, such as a price by age, is not something that accrues.
         if old.op != "measure" or (old.value.kind == "end" and old.args[0].level < Level.STATE):
             return None
@@ -51,6 +53,8 @@ def at_an_instant(value: Expr, span: Span) -> Expr:
     """A value as a flow or an event sees it, where `people` counts every stratum and periods mean nothing."""
 
     def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
+        if old.op == "delayed":
+            raise error("E0209", "a delayed value cannot be used here", span, "`delayed` belongs in outputs")
         if old.op != "measure":
             return None
         if old.value.kind != "end" or records_in(args):

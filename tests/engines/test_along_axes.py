@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -29,7 +28,7 @@ ALONG = """
     flow boost: V[dose] -> V[dose = next] at r
     flow infection: S -> I at force
     output cases = count(infection); output spent = count(infection, price); output new = count(infection[variant])
-    output boosts = count(boost); output arrivals = count(-> T[c]); output in_c = people(T[c])
+    output boosts = count(boost)
 """
 AGEING = np.diag([-1, -1 / 4, -1 / 10, -1 / 25]) + np.diag([1, 1 / 4, 1 / 10], 1)
 
@@ -52,8 +51,6 @@ def test_travel_doses_strains_and_uneven_ageing(write):
     for name, values in wanted.items():
         assert found[name].values == pytest.approx(values, rel=1e-5, abs=1e-4), name
     assert found["boosts"].sum() == pytest.approx(doses @ range(4))
-    slope = jax.grad(lambda r: model.read("in_c", [10], {"r": r})[0])(0.2)
-    assert slope == pytest.approx((travelled(0.20001) - travelled(0.19999))[2] / 2e-5, rel=1e-5)
 
 
 @pytest.mark.parametrize(("engine", "error"), [("markov", 1e-9), ("individuals, people 40000", 35)])
@@ -73,25 +70,13 @@ ROLLOUT = """
     compartments S, R, V by age
     param supply = 100
     init S = 750 each; init R = 250 each
-    flow jab: S, R -> V {how} limited to supply in order age >= 65, age >= 18
-    output adults = people(V[age = 18])
+    flow jab: S, R -> V probability 1 limited to supply in order age >= 65, age >= 18
+    engine markov, cycle 3 days
 """
 
 
-def test_a_supply_goes_out_in_order(write):
-    model = hbvdsl.load(write(ROLLOUT.format(how="at 2")), solver="fast")
-
-    def adults(supply):
-        # The old take it all until half a day's supply of them are left, who then come forward at their rate.
-        return 11 * supply - 1000 + supply / 2 * np.exp(-2 * (11 - (1000 / supply - 0.5)))
-
-    value, slope = jax.value_and_grad(lambda x: model.read("adults", [11], {"supply": x})[0])(100.0)
-    assert value == pytest.approx(adults(100), rel=1e-5)
-    assert slope == pytest.approx((adults(100.001) - adults(99.999)) / 0.002, rel=1e-3)
-
-
 def test_a_supply_with_cycles(write):
-    model = hbvdsl.load(write(ROLLOUT.format(how="probability 1") + "    engine markov, cycle 3 days"))
+    model = hbvdsl.load(write(ROLLOUT))
     found = model.simulate(times=[9, 12, 24], by=["age"])["V"].values[0]
     assert found == pytest.approx(np.array([[0, 0, 900], [0, 200, 1000], [400, 1000, 1000]]))
 

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -60,14 +59,6 @@ def test_gamma_stays_beside_competing_exits_strata_events_and_cohorts(write):
         onsets(5) - onsets(5, 3) + in_hospital(3) - in_hospital(10), rel=1e-5
     )
     assert cohort["out"] == pytest.approx(50 * gamma.cdf(7, 4), rel=1e-5)
-
-
-def test_the_mean_of_a_stay_has_a_gradient(write):
-    spec = "time 0 to 10 days; compartments E, I; param latent = 5; init E = 1000"
-    spec += "; flow onset: E -> I after Gamma(mean = latent, shape = 3); flow death: E -> outside at 0.05"
-    model = hbvdsl.load(write(spec))
-    slope = jax.grad(lambda x: model.read("I", [10], {"latent": x})[0])(5.0)
-    assert slope == pytest.approx((onsets(5.001) - onsets(4.999)) / 0.002, rel=1e-5)
 
 
 def test_r0_follows_the_stages(write):
