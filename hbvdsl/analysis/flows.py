@@ -107,7 +107,7 @@ def legs_of(scope: Scope, name: Word) -> tuple[Leg, ...]:
     def read() -> tuple[Leg, ...]:
         statements = [part for part in node.parts[1:] if part.kind in ("leg", "move", "partition")]
         found = [scope.attempt(_legs, scope, statement, context_of(scope, node)) for statement in statements]
-        return tuple(leg for legs in found for leg in legs or ())
+        return tuple(_with_shared_stays(scope, [leg for legs in found for leg in legs or ()]))
 
     legs = scope.once(("legs", name.text), name, read)
     return () if name.text in scope.removed else legs
@@ -145,7 +145,7 @@ def _legs(scope: Scope, node: Node, context: Context) -> list[Leg]:
     if node.kind == "leg":
         pairs = _with_copies(scope, pairs)
     legs = [leg for source, target in pairs for leg in _leg(scope, node, source, target, context)]
-    if not node.parts[5:]:
+    if not node.parts[5:] or node.parts[5].kind != "supply":
         return legs
     shares = supply.shares_served(
         scope, node.parts[5], legs, context, lambda leg, share: _scaled(scope, leg, share).amount
@@ -194,9 +194,12 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
     where = landing.read(scope, source, target, destination, context)
     origin = landing.without_bare_axes(scope, origin, context) if source else origin
     context, pins = where.in_view(context), where.pins
-    stages = 1
+    stages, outcome = 1, None
     if kind == "after":
-        kind, size, stages = _stay(scope, body, origin, where, context)
+        kind, size, stages = _stay(scope, body, origin, where, context, is_shared=bool(node.parts[5:]))
+        if node.parts[5:]:
+            outcome = stays.Outcome(stages, size, stays.fraction(scope, node.parts[5].parts[0], context))
+            size = build.mul(size, outcome.fraction)
         is_for_the_cycle = bool(scope.cycle)
     elif kind == "survival":
         kind, size, is_for_the_cycle = "rate", survival.rate(scope, body, origin, context), True
@@ -234,15 +237,18 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
         stay = Stay(stages, averaged(share)) if stages > 1 else None
         leg = replace(whole, size=build.mul(share, size), pins=pins_here, stay=stay)
         legs.append(_averaged(scope, leg, picks))
+        if outcome:
+            own = outcome._replace(fraction=_picked(build.mul(share, outcome.fraction), picks))
+            scope.resolved["outcome", legs[-1]] = averaged(mask), own
     return legs
 
 
 def _stay(
-    scope: Scope, body: Node, origin: Place, where: landing.Landing, context: Context
+    scope: Scope, body: Node, origin: Place, where: landing.Landing, context: Context, *, is_shared: bool
 ) -> tuple[str, Expr, int]:
     """The kind and size of a leg with `after`, and its stages."""
-    if where.choices:
-        hint = "say where they land, or split them as they enter"
+    if where.choices and not is_shared:
+        hint = "say where they land, or give each stratum's share with `fraction`"
         raise error("E0319", "a stay leads into one stratum, and this leads into several", where.span, hint)
     if not scope.cycle:
         stages, rate = stays.in_stages(scope, body, context)
@@ -251,6 +257,22 @@ def _stay(
         message = "with cycles, a stay is timed from entering the compartment, so it must lead out of it"
         raise error("E0319", message, where.span, "use a compartment for each step")
     return *stays.in_cycles(scope, body, origin, context), 1
+
+
+def _with_shared_stays(scope: Scope, legs: list[Leg]) -> list[Leg]:
+    """A flow's legs that have `after ... fraction`, and leave the same people, end one stay between them."""
+    groups: dict[tuple[Compartment | None, Expr], dict[Leg, stays.Outcome]] = {}
+    for leg in (leg for leg in legs if ("outcome", leg) in scope.resolved):
+        among, outcome = scope.resolved["outcome", leg]
+        groups.setdefault((leg.source, among), {})[leg] = outcome
+    shared = {}
+    for (_, among), outcomes in groups.items():
+        guard, span = stays.check_outcomes(scope, among, outcomes), next(iter(outcomes)).span
+        for leg, outcome in outcomes.items():
+            stay = Stay(outcome.stages, among, span) if leg.stay else None
+            size, picks = scope.resolved["size with cuts", leg]
+            shared[leg] = _averaged(scope, replace(leg, size=build.mul(size, guard), stay=stay), picks)
+    return [shared.get(leg, leg) for leg in legs]
 
 
 def _size(scope: Scope, kind: str, body: Node, context: Context, *, in_event: bool) -> tuple[str, Expr, bool]:

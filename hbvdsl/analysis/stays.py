@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +19,48 @@ from hbvdsl.ir import build
 from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, Level
 from hbvdsl.ir.individuals import TIME_IN_STATE
+from hbvdsl.ir.program import Leg
 from hbvdsl.ir.survival import FAMILIES, UNDEFINED
 from hbvdsl.syntax.tree import Node, Word
 
 _IN_CYCLES = "or use `engine markov`"
+
+
+class Outcome(NamedTuple):
+    """One of the ways in which a stay ends. `size` is that of the stay as a whole."""
+
+    stages: int
+    size: Expr
+    fraction: Expr
+
+
+def fraction(scope: Scope, node: Node, context: Context) -> Expr:
+    share = needed(scope, scope.quantity_of(node, context), 0, node.span, "a fraction is a pure number")
+    if averaged(share).level > Level.TIME:
+        raise error("E0319", "a stay's fraction may vary by stratum and time, but nothing else", node.span)
+    is_negative = build.operate("lt", share, build.ZERO)
+    faults.watch(scope, is_negative, Diagnostic("E0319", "a fraction cannot be negative", node.span))
+    return share
+
+
+def check_outcomes(scope: Scope, among: Expr, outcomes: Mapping[Leg, Outcome]) -> Expr:
+    """Gives a factor of 1, which fails any draw whose fixed fractions do not take everyone."""
+    (leg, first), *rest = outcomes.items()
+    assert leg.source is not None
+    if any((axis.parent or axis) not in leg.source.axes for axis in first.size.axes):
+        raise error("E0319", "a stay cannot depend on where people land after it", leg.span)
+    for other, outcome in rest:
+        if (outcome.stages, outcome.size) != (first.stages, first.size):
+            hint = "write the same stay on each. If the stays differ, split people as they enter"
+            raise error(
+                "E0319", "legs with `fraction` share one stay, but this one differs", other.span, hint
+            )
+    gap = build.sub(build.add(*(each.fraction for each in outcomes.values())), among)
+    is_off = build.operate("lt", build.const(1e-6), build.operate("abs", gap))
+    message = f"the fractions who leave `{leg.source.name}` after this stay must sum to 1"
+    hint = "give each way out a leg in this flow, from the same source"
+    faults.watch(scope, is_off, Diagnostic("E0319", message, leg.span, hint))
+    return build.operate("select", is_off, UNDEFINED, build.ONE) if is_off.level == Level.PARAM else build.ONE
 
 
 def is_a_family(scope: Scope, node: Node) -> bool:

@@ -227,9 +227,12 @@ class _Document:
         own = {original.text: symbol(home.name)} if original and leg.kind == "total" else {}
         write = Writer(self.renamed | own)
         if self.statements[leg.span].parts[2].text == "after":
+            share = "".join(
+                rf"{write(p.parts[0], PRODUCT)} \cdot " for p in self.statements[leg.span].parts[5:]
+            )
             if leg.kind == "probability":
-                return rf"\text{{1 after a stay of }} {write(body)}"
-            return rf"\operatorname{{hazard}}\left({write(body)}\text{{ since entry}}\right)"
+                return share + rf"\text{{1 after a stay of }} {write(body)}"
+            return share + rf"\operatorname{{hazard}}\left({write(body)}\text{{ since entry}}\right)"
         if body.kind == "curve":
             options = {
                 option.kind: write(option.parts[0], PRODUCT)

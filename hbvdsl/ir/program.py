@@ -77,6 +77,8 @@ class Stay:
 
     stages: int
     among: Expr
+    # Legs that share out the people who end one stay have the span of the first of them.
+    shared: Span | None = None
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,10 @@ def with_stages(program: Program) -> Program:
     return _Stages(program).restated(program)
 
 
+def _is_one_stay(a: Leg, b: Leg) -> bool:
+    return bool(a.stay and a.stay.shared and a.stay == b.stay)
+
+
 def _clocks(program: Program) -> dict[Leg, Axis]:
     """Stays of one shape in different strata share a clock, which people keep if they change stratum."""
     clocks: dict[Leg, Axis] = {}
@@ -38,9 +42,12 @@ def _clocks(program: Program) -> dict[Leg, Axis]:
             if other.stay and axis in own:
                 is_apart = build.mul(other.stay.among, leg.stay.among).equals(0)
                 own[axis] &= is_apart and axis.size == leg.stay.stages
+        partners = (
+            axis for other, axis in clocks.items() if other.source == leg.source and _is_one_stay(leg, other)
+        )
         name = f"stage of {leg.source.name}" + f" ({len(own) + 1})" * bool(own)
         new = Axis(name, tuple(str(n + 1) for n in range(leg.stay.stages)), is_stages=True)
-        clocks[leg] = next((axis for axis, is_free in own.items() if is_free), new)
+        clocks[leg] = next(partners, None) or next((axis for axis, is_free in own.items() if is_free), new)
     return clocks
 
 

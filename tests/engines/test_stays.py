@@ -15,7 +15,14 @@ STAYS = """
     time 0 to 10 days starting 2024-01-03
     axis group = a, b
     compartments E, I by group
-    compartments H, home, dead, Q, out, W
+    compartments H, home, dead, Q, out, W, J, K
+    compartments L by group
+    let mix by group = [0.1, 0.2]
+    init J = 1000
+    flow ending {
+      J -> L after Gamma(mean = latent, shape = 3) fraction mix
+      J -> K after Gamma(mean = latent, shape = 3) fraction 70%
+    }
     param latent = 5 days
     let wait by group = [latent, 1 week]
     init E = 1000 each; init H = 1000
@@ -51,6 +58,8 @@ def test_gamma_stays_beside_competing_exits_strata_events_and_cohorts(write):
         "out": 10 * quad(gamma(4).cdf, 0, 10)[0] + 100 * gamma.cdf(8, 4),
         "entered": 200,
         "W": 118,
+        "L": np.array([100, 200]) * gamma.cdf(10, 3, scale=5 / 3),
+        "J": 1000 * gamma.sf(10, 3, scale=5 / 3),
     }
     for name, values in wanted.items():
         assert found[name].values == pytest.approx(values, rel=1e-5), name
@@ -77,13 +86,16 @@ def test_stays_with_cycles(write):
     spec = """
         time 0 to 8 days starting 2024-01-03; engine markov; compartments E, I, Q, out, W
         init E = 1000; init Q = 100
-        flow onset: E -> I after Gamma(mean = 5 days, shape = 2.5)
+        flow onset {
+          E -> I after Gamma(mean = 5 days, shape = 2.5) fraction 0.4
+          E -> outside after Gamma(mean = 5 days, shape = 2.5) fraction 0.6
+        }
         flow arrival: outside -> Q total 10
         flow release: Q -> out after 3 days
         flow work: outside -> W total by_weekday(1, 2, 3, 4, 5, 6, 7)
     """
     found, days = hbvdsl.load(write(spec)).simulate(times=range(9)).isel(draw=0), np.arange(9)
-    assert found["I"].values == pytest.approx(1000 * gamma.cdf(days, 2.5, scale=2))
+    assert found["I"].values == pytest.approx(400 * gamma.cdf(days, 2.5, scale=2))
     assert found["out"].values == pytest.approx((days >= 3) * (100 + 10 * (days - 3)))
     assert np.diff(found["W"]) == pytest.approx([3, 4, 5, 6, 7, 1, 2, 3])
 
@@ -92,6 +104,8 @@ def test_stays_with_cycles(write):
     "line",
     [
         "flow f: W -> out after 5 days",
+        "flow f: W -> out after Gamma(2, 1) fraction 0.3",
+        "flow f { W -> out after Gamma(2, 1) fraction 0.3; W -> Q after Gamma(2, 2) fraction 0.7 }",
         "flow f: W -> out after Weibull(2, 5)",
         "flow f: W -> out after Gamma(mean = 5, shape = latent)",
         "flow f: W -> out after Gamma(mean = 5 + time, shape = 2)",
