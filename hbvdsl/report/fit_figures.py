@@ -187,16 +187,16 @@ def parameters_figure(
     prior: Columns,
     posterior: Columns,
     *,
-    program: Program | None = None,
-    fixed: Mapping[str, float] | None = None,
+    program: Program,
+    fixed: Mapping[str, float],
 ) -> Figure:
     """A histogram for each parameter that is one number, then a panel for each by axis or by time."""
     alone = {name: draws for name, draws in posterior.items() if not labels_of(name)}
     wholes = list(dict.fromkeys(declared_name(name) for name in posterior if labels_of(name)))
     figure, panels = _panels(len(alone), len(wholes))
     for axes, name in zip(panels[len(alone) :], wholes, strict=True):
-        if program and (curve := program.definitions.get(name)) and curve.level == Level.TIME:
-            stated = {each.name: each.value for each in program.parameters.values()} | dict(fixed or {})
+        if (curve := program.definitions.get(name)) and curve.level == Level.TIME:
+            stated = {each.name: each.value for each in program.parameters.values()} | dict(fixed)
             _draw_curves(axes, curve, program.clock, {**stated, **prior}, {**stated, **posterior})
         else:
             _draw_strata(axes, members_of(name, posterior), prior, posterior)

@@ -203,6 +203,22 @@ def test_the_tools_know_them(write):
     assert r"by $\mathrm{sex}$ every $7\text{ days}$ to $14$ (cubic)" in latex and "RandomWalk" in latex
 
 
+def test_the_report_draws_a_curve_through_fitted_and_fixed_knots():
+    from hbvdsl.report.fit_figures import parameters_figure
+
+    program = programs(
+        "param x every 14 days ~ Normal(y[old], 1), linear in time\nparam y by age ~ Normal(0, 1)"
+    )[None]
+    draws = {
+        name: i + np.array([-1.0, 0, 1]) for i, name in enumerate(["x[0]", "y[child]", "y[old]", "x[28]"])
+    }
+    curve, strata = parameters_figure(draws, draws, program=program, fixed={"x[14]": 9}).axes
+    times, medians = curve.lines[0].get_data()
+    np.testing.assert_allclose(medians, np.interp(times, [0, 14, 28], [0, 9, 3]))
+    assert [each.get_text() for each in strata.get_xticklabels()] == ["child", "old"]
+    assert strata.lines[0].get_ydata().tolist() == [1, 2]
+
+
 def test_set_takes_one_member_or_all(write, run):
     path = write(spec("param x by age every 14 days = 0.1, linear in time"))
     status, out, _ = run("simulate", path, "--times", 28, "--set", "x[old, 14]=0.05", "--set", "x=0.01")
