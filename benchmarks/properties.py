@@ -1,6 +1,6 @@
 """Holds hbvdsl to independent answers, and to the properties that need none, on 2,000 generated specs.
 
-python -m benchmarks.properties [--families 0 1 2] [--members 50] [--together 1]
+python -m benchmarks.properties [--families 0 1 2] [--members 50] [--together 1] [--unoptimised]
 
 It exits with 1 if any check fails, and keeps each family's first few failing specs in results/properties.
 With CHECKOUT set to a folder, it tests the hbvdsl there.
@@ -94,9 +94,9 @@ def main() -> int:
     )
     parser.add_argument("--members", type=int, default=50, help="how many specs to draw from each")
     parser.add_argument("--together", type=int, default=3, help="how many changes to make at once")
+    parser.add_argument("--unoptimised", action="store_true", help="compile faster, but not as users do")
     options = parser.parse_args()
-    # Each program runs for milliseconds, so the time goes on compiling it.
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", options.unoptimised)
     jax.config.update("jax_enable_compilation_cache", False)
     gc.freeze()
     print(f"testing {Path(hbvdsl.__file__).parent}")

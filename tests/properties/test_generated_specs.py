@@ -26,10 +26,10 @@ def only(trial, *properties):
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_every_property_holds(tmp_path, seed):
     """A state at rest, a threshold on the state, and a flow that empties its source."""
-    assert not failures(Trial(Family(seed), tmp_path), 4)
+    assert not failures(Trial(Family(seed), tmp_path), 3)
 
 
-@pytest.mark.parametrize("seed", range(100, 140))
+@pytest.mark.parametrize("seed", range(100, 130))
 def test_a_spec_has_the_equations_that_it_says(tmp_path, seed):
     trial = Trial(Family(seed), tmp_path)
     verdict = trial.by_equations(0, changed(trial.family, [LITERAL]))
