@@ -155,7 +155,9 @@ class Trial:
                 for start, end, closed in [*self.periods, *(Period(0, t, True) for t in variant.extra_times)]
                 for output in outputs_of(model.program)
             ]
-            self.evaluators[key] = model.evaluator(windows, replace(model.accuracy, solver=variant.solver))
+            # In 0.1.0 the method is `reader`.
+            evaluator_for = getattr(model, "evaluator", None) or model.reader
+            self.evaluators[key] = evaluator_for(windows, replace(model.accuracy, solver=variant.solver))
         readings = self.evaluators[key].read(np.array([[p.value for p in model.program.parameters.values()]]))
         readings.raise_if_all_failed()
         return readings.values.reshape(-1, len(self.family.outputs))[

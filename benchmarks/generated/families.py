@@ -288,6 +288,8 @@ class Family:
                 lambda n: [n[first.name], n[first.name] + n[gap.name]],
             )
         period, unit = s.width if self.ageing == "exact" else s.span / self._rng.choice([4, 5, 10]), s.unit()
+        # From a date, months and years are the calendar's, which are no fixed number of days.
+        unit = {"month": "day", "year": "week"}.get(unit, unit) if first.form == "date" else unit
         return (
             lambda w: f"every {digits(period / DAYS[unit])} {unit}s from {w(first)}",
             lambda n: [n[first.name] + k * period for k in range(int(s.span / period) + 1)],

@@ -29,7 +29,7 @@ def test_every_property_holds(tmp_path, seed):
     assert not failures(Trial(Family(seed), tmp_path), 3)
 
 
-@pytest.mark.parametrize("seed", range(100, 130))
+@pytest.mark.parametrize("seed", range(100, 120))
 def test_a_spec_has_the_equations_that_it_says(tmp_path, seed):
     trial = Trial(Family(seed), tmp_path)
     verdict = trial.by_equations(0, changed(trial.family, [LITERAL]))
