@@ -79,7 +79,11 @@ def side_by_side(program: Program, oracle: Oracle) -> Iterator[tuple[np.ndarray,
             leaving = oracle.people(state)[..., :-1] * program.ageing.speed / step * length / days
             given -= np.diff(leaving, prepend=0, append=0)
         yield given, oracle.people(accrued), few
-        yield outputs(known, "", length / days)[None], oracle.values(t, state, accrued)[None], little
+        yield (
+            outputs(known, "", length / days)[None],
+            oracle.values(t, state, accrued)[None],
+            oracle.negligible(length)[1],
+        )
     for event in family.events:
         ours, right = program.events[event.name], np.array(oracle.event_times(event))
         times = np.sort([(float(interpret(each, {})) - style.origin) * days for each in ours.times])

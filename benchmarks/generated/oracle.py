@@ -101,12 +101,12 @@ class Oracle:
             self.people(state)[c] = self._mean(Stream(by_stratum=(term,)), 0)
         return state
 
-    def negligible(self) -> tuple[float, Vector]:
-        """A billionth of the people, which the manual counts as nobody, and what that is in each output."""
+    def negligible(self, days: float | None = None) -> tuple[float, Vector]:
+        """A billionth of the people, which the manual counts as nobody, and that in each output over `days`."""
         few = 1e-9 * self.start().sum()
         prices = [self.numbers[each.price.name] if each.price else 1 for each in self.family.outputs]
         is_rate = [bool(each.per) for each in self.family.outputs]
-        return few, np.where(is_rate, 1e-9 / self.span, few * np.array(prices))
+        return few, np.where(is_rate, 1e-9 / (days or self.span), few * np.array(prices))
 
     def field(self, near: float) -> Callable[[float, Vector, Any], Vector]:
         """The right-hand side in the piece around `near`, given the share of time spent above the threshold."""
