@@ -13,7 +13,6 @@ from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
 
 import equinox.internal as eqxi
 import jax
-import numpy as np
 from jax.interpreters import ad
 
 
@@ -21,8 +20,8 @@ def _apply(*args: Any, push: Callable[..., Any], count: int, **_: Any) -> Any:
     return push(args[:count], args[count:])
 
 
-def _shapes(*args: Any, shapes: tuple[tuple[int, ...], ...], **_: Any) -> Any:
-    return [jax.core.ShapedArray(shape, np.float64) for shape in shapes]
+def _shapes(*args: Any, shapes: tuple[Any, ...], **_: Any) -> Any:
+    return [jax.core.ShapedArray(shape, dtype) for shape, dtype in shapes]
 
 
 def _differentiate(*args: Any, **_: Any) -> Any:
@@ -70,7 +69,7 @@ def in_both_modes(
                 )
             )
 
-        shapes = tuple(leaf.shape for leaf in leaves)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         results = _tangent.bind(*known, *moved, push=push, pull=pull, count=len(known), shapes=shapes)
         still = jax.tree.map(jax.custom_derivatives.zero_from_primal, notes)
         return (outputs, notes), (jax.tree.unflatten(output_tree, results), still)

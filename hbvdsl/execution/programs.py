@@ -105,7 +105,14 @@ class SideBySide:
         """The draws in one call, over all devices. The narrowest program shows what memory a draw takes."""
         each = bytes_needed(self.compiled(columns, _WIDTHS[0] * self._device_count)) / _WIDTHS[0]
         wanted = next((w for w in _WIDTHS if w * self._device_count >= len(columns[0])), _WIDTHS[-1])
-        return max(min(wanted, int(self._memory / max(each, 1))), 1) * self._device_count
+        width = max(min(wanted, int(self._memory / max(each, 1))), 1)
+        # A wider program may need more than its share.
+        while (
+            width > 1
+            and (used := bytes_needed(self.compiled(columns, width * self._device_count))) > self._memory
+        ):
+            width = max(int(width * self._memory / used), 1)
+        return width * self._device_count
 
     def __call__(self, columns: Columns, size: int | None = None) -> Any:
         with self._lock:

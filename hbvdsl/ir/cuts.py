@@ -24,6 +24,9 @@ class _Cut:
     axis: Axis
 
 
+_TIE = 1e-11
+
+
 def above(axis: Axis, threshold: Expr) -> Expr:
     """Whether a person's place on `axis` is at or above `threshold`."""
     reach = build.div(
@@ -91,9 +94,13 @@ def _piece_by_piece(expr: Expr, cuts: list[Expr]) -> Expr:
     reaches = [cut.args[0] for cut in cuts]
     pieces = []
     for i, own in enumerate(reaches):
-        # Thresholds that tie are taken in the order written.
+        # Thresholds that tie, but for rounding, are taken in the order written.
         passed = [
-            ONE if j == i else build.operate("le" if j < i else "lt", own, other)
+            ONE
+            if j == i
+            else build.operate(
+                "le" if j < i else "lt", build.sub(own, other), build.const(_TIE if j < i else -_TIE)
+            )
             for j, other in enumerate(reaches)
         ]
         later = [

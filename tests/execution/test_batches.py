@@ -93,8 +93,8 @@ program = SideBySide(lambda x: x * np.arange(1000.0), jax.devices(), memory=100_
 x = np.arange(100.0)
 size = program.size_for([x])
 compiled = program.compiled([x], size)
-assert size == 3 * 12 and bytes_needed(compiled) <= 100_000
-assert [shard.data.shape for shard in compiled(x[:size]).addressable_shards] == [(12, 1000)] * 3
+assert size % 3 == 0 and 90_000 < bytes_needed(compiled) <= 100_000
+assert [shard.data.shape for shard in compiled(x[:size]).addressable_shards] == [(size // 3, 1000)] * 3
 np.testing.assert_array_equal(program([x]), np.outer(x, np.arange(1000)))
 """
 

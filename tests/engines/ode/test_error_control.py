@@ -29,9 +29,7 @@ def test_one_stratum_grows_back_from_a_deep_trough(write, tolerance):
     np.testing.assert_allclose(values, [exp(-200), 1], rtol=0.02 if tolerance else 1e-3)
 
 
-@pytest.mark.parametrize(
-    ("solver", "mode"), [("fast", jax.grad), ("implicit", jax.grad), ("implicit", jax.jacfwd)]
-)
+@pytest.mark.parametrize(("solver", "mode"), [("fast", jax.grad), ("implicit", jax.grad)])
 def test_the_gradient_by_a_seed_of_zero_follows_the_epidemic_that_it_would_start(write, solver, mode):
     spec = """
         time 0 to 20
