@@ -16,7 +16,7 @@ from hbvdsl.analysis.values import quantities_of
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis
-from hbvdsl.ir.build import ONE, add, const, div, mul, neg, operate, sub
+from hbvdsl.ir.build import ONE, const, div, mul, neg, operate, sub
 from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import UNARY, Expr
 from hbvdsl.ir.survival import FAMILIES
@@ -29,7 +29,6 @@ _ARITHMETIC: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     "log10": (1, lambda x: div(operate("log", x), operate("log", const(10)))),
     "ceil": (1, lambda x: neg(operate("floor", neg(x)))),
     "logit": (1, lambda p: operate("log", div(p, sub(ONE, p)))),
-    "logistic": (1, lambda x: mul(const(0.5), add(ONE, operate("tanh", mul(const(0.5), x))))),
     "mod": (2, lambda x, m: sub(x, mul(m, operate("floor", div(x, m))))),
     "clamp": (3, lambda x, low, high: operate("min", operate("max", x, low), high)),
     "min": (None, lambda *xs: functools.reduce(functools.partial(operate, "min"), xs)),

@@ -75,6 +75,8 @@ def _extremes(expr: Expr, args: list[Interval]) -> list[float]:
         return [values.min(), values.max()]
     if expr.op in ("exp", "log", "sqrt", "floor", "tanh"):
         return list(getattr(np, expr.op)(args[0]))
+    if expr.op == "logistic":
+        return list(1 / (1 + np.exp(np.negative(args[0]))))
     if expr.op == "select":
         return [*args[1], *args[2]]
     monotone = {"add": np.add, "mul": np.multiply, "min": np.minimum, "max": np.maximum, "div": np.divide}

@@ -39,6 +39,8 @@ def _power_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
 
 
 def _lower(expr: Expr, inputs: list[Any]) -> Any:
+    if expr.op == "logistic":
+        return jax.nn.sigmoid(jnp.asarray(inputs[0], float))
     if expr.op == "sqrt":
         return jnp.where(inputs[0] == 0, 0.0, jnp.sqrt(jnp.where(inputs[0] == 0, 1.0, inputs[0])))
     if expr.op == "pow":

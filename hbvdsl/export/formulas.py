@@ -22,6 +22,7 @@ _TEMPLATES = {
     "le": "piecewise(1, {0} <= {1}, 0)",
     "eq": "piecewise(1, {0} == {1}, 0)",
     "log": "ln({0})",
+    "logistic": "(1 / (1 + exp(-({0}))))",
     **{name: name + "({0})" for name in ("exp", "sqrt", "abs", "floor", "sin", "cos", "tanh")},
 }
 # A longer formula gets a name, so that the file grows with the model and not with its repetitions.

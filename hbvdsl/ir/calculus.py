@@ -46,6 +46,8 @@ def _chain(expr: Expr, tangents: list[Expr]) -> Expr:
             return operate("select", operate("lt", a, ZERO), neg(da), da)
         case "select":
             return operate("select", a, tangents[1], db)
+        case "logistic":
+            return mul(expr, operate("logistic", neg(a)), da)
         case "exp":
             return mul(expr, da)
         case "log":

@@ -12,7 +12,7 @@ Make them with `hbvdsl.ir.build`, which folds constants.
 | mode | | name | which side of a switch in time is in force: see `compiler.switches` |
 | input | | any | something that an engine supplies, such as a person's attribute |
 | add, mul, div, pow, min, max, lt, le, eq | a, b | | 0/0 is 0, and conditions are 0 or 1 |
-| exp, log, sqrt, abs, floor, sin, cos, tanh | a | | |
+| exp, log, sqrt, abs, floor, sin, cos, tanh, logistic | a | | |
 | erfc, gammaln; gammainc, gammaincc | a; shape, x | | as in SciPy. The shape does not vary with time |
 | select | condition, a, b | | a where the condition is positive, else b |
 | lookup | at | Steps | a step function of a scalar |
@@ -39,7 +39,7 @@ from jaxtyping import Float
 
 from hbvdsl.ir.axes import Axes
 
-UNARY = frozenset({"exp", "log", "sqrt", "abs", "floor", "sin", "cos", "tanh"})
+UNARY = frozenset({"exp", "log", "sqrt", "abs", "floor", "sin", "cos", "tanh", "logistic"})
 BINARY = frozenset({"add", "mul", "div", "pow", "min", "max", "lt", "le", "eq"})
 SPECIAL = frozenset({"erfc", "gammaln", "gammainc", "gammaincc"})
 ELEMENTWISE = UNARY | BINARY | SPECIAL | {"select"}

@@ -61,6 +61,8 @@ def apply(expr: Expr, inputs: Sequence[Any], xp: Any = np) -> Any:
 
 
 def _elementwise(op: str, xs: list[Any], xp: Any) -> Any:
+    if op == "logistic":
+        return 1 / (1 + xp.exp(-xs[0]))
     if op in UNARY:
         return getattr(xp, op)(*xs)
     if op in SPECIAL:

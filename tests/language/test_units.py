@@ -526,3 +526,8 @@ def test_a_stream_of_plain_years_is_years_in_any_model(years):
     (measure,) = measures_in(output)
     assert float(interpret(output, {measure: number(program, measure.args[0])})) == pytest.approx(25 * 0.001)
     assert warnings == []
+
+
+def test_logistic_keeps_its_digits_far_into_its_tail():
+    program, _ = analysed("time 0 to 100\ncompartments A\nflow f: outside -> A total logistic(time - 50)")
+    assert number(program, program.flows["f"].legs[0].size) == pytest.approx(math.exp(-50), rel=1e-12, abs=0)

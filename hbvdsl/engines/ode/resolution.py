@@ -60,6 +60,8 @@ def _elementwise(expr: Expr, args: list[Interval]) -> Interval:
             return jnp.where(has_pole, -jnp.inf, low), jnp.where(has_pole, jnp.inf, high)
         case "pow":
             return _hull(*(x**y for x in (*a, jnp.clip(0.0, *a)) for y in b))
+        case "logistic":
+            return jax.nn.sigmoid(a[0]), jax.nn.sigmoid(a[1])
         case "abs":
             return _magnitude(a)
         case "cos":
@@ -93,7 +95,7 @@ def _is_unresolved(expr: Expr, args: list[Interval]) -> Bool[Array, "*strata"]:
     a, b = args[0], args[-1]
     if expr.op in ("sin", "cos"):
         return a[1] - a[0] > _RADIANS
-    if expr.op in ("exp", "tanh"):
+    if expr.op in ("exp", "tanh", "logistic"):
         scale = 2 if expr.op == "tanh" else 1
         return _outruns(scale * (a[1] - a[0]), (scale * a[0], scale * a[1]))
     low, high = _magnitude(b if expr.op == "div" else a)
@@ -126,7 +128,7 @@ class Resolution:
         if expr.op == "pow":
             power = expr.args[1]
             return not (power.op == "const" and ((power.value >= 0) & (power.value <= _FOLDS)).all())
-        return expr.op in ("sin", "cos", "exp", "tanh")
+        return expr.op in ("sin", "cos", "exp", "tanh", "logistic")
 
     def __bool__(self) -> bool:
         return bool(self._watched or self._curved)
