@@ -53,6 +53,7 @@ PAST = {
         HEAD + f"event e at {numbers(20_001)} {{ scale S by 1 }}",
         HEAD.replace("100", "1e9") + "axis age = 0 to 1 step 1, ageing yearly",
     ],
+    "LANDINGS": [HEAD + "axis a = 0 to 201 step 1\ncompartments T by a\nflow f: S -> T at 1 + a"],
     "SCENARIOS": [
         HEAD + f"scenario s for a in {numbers(100)} for b in {numbers(100)} {{ }}",
         HEAD + "".join(f"scenario s{i} {{ init S = 2 }}\n" for i in range(1001)),
@@ -60,8 +61,24 @@ PAST = {
 }
 
 
+PAST_WITH_OWN_CODE = {
+    "STAGES": ("E0319", "flow f: S -> outside after Gamma(mean = 5, shape = 51)"),
+    "DELAY_CELLS": (
+        "E0320",
+        "flow f: S -> outside at 1\noutput o = delayed(count(f), Gamma(mean = 0.001, shape = 2))",
+    ),
+}
+
+
+@pytest.mark.parametrize("limit", PAST_WITH_OWN_CODE)
+def test_some_limits_have_their_own_message(limit, write, diagnose):
+    code, text = PAST_WITH_OWN_CODE[limit]
+    first = diagnose(write(HEAD + text))[0]
+    assert first.code == code and f"{getattr(limits, limit):,}" in first.message
+
+
 def test_every_limit_is_tested():
-    assert {*PAST, "EXTENDS_DEPTH"} == {name for name in vars(limits) if name.isupper()}
+    assert {*PAST, *PAST_WITH_OWN_CODE, "EXTENDS_DEPTH"} == {name for name in vars(limits) if name.isupper()}
 
 
 @pytest.mark.parametrize(
