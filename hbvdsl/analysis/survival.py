@@ -66,9 +66,8 @@ def family(scope: Scope, node: Node, context: Context) -> Quantity:
             )
             is_wrong = operate("max", is_wrong, below)
     if node.name == "Gompertz" and not units:
-        stated = {
-            scope.quantity_of(arg, replace(context, in_a_curve=False)).unit.written for arg in given.values()
-        }
+        rates = [scope.quantity_of(arg, replace(context, in_a_curve=False)) for arg in given.values()]
+        stated = {rate.unit.written for rate in rates if not rate.value.equals(0)}
         if None in stated and stated - {None, scope.clock.unit}:
             message = f"one of this curve's rates has a unit, but the other is for one {scope.clock.unit}"
             scope.warn("W0521", message, node.span, "give both their unit")
