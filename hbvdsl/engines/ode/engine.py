@@ -33,7 +33,7 @@ from hbvdsl.ir.windows import Window
 # A start has settled if no compartment's share changes by more than this in the last tenth of the time allowed.
 SETTLED = 1e-3
 # Nothing grows from a tiny seed in a closed cohort, so its nearly empty compartments need no close watch.
-_COHORT_FLOOR = 1e-2
+_COHORT_FLOOR = 2e-3
 
 
 @dataclass(frozen=True)
