@@ -36,9 +36,8 @@ _LEVELS = (0.025, 0.5, 0.975)
 def _time_text(clock: Clock, time: float) -> str:
     if not clock.start_date or not clock.unit:
         return f"{time:g}"
-    return str(
-        np.datetime64(clock.start_date) + math.floor((time - clock.start) * DAYS_IN[clock.unit] + 1e-6)
-    )
+    days = math.floor((time - clock.start) * DAYS_IN[clock.unit] + 1e-6)
+    return str(np.datetime64(clock.start_date) + np.timedelta64(days, "D"))
 
 
 def places_of(program: Program, row: Observation) -> dict[str, tuple[float | None, str]]:
