@@ -12,7 +12,7 @@ from hbvdsl.compiler.trees import either
 from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.errors import Gauge
 from hbvdsl.engines.ode.field import Frame
-from hbvdsl.engines.ode.layout import Arrays
+from hbvdsl.engines.ode.layout import Arrays, added
 from hbvdsl.engines.ode.outcome import NEGATIVE, NOT_FINITE, OK, TOO_MANY_STEPS
 from hbvdsl.engines.ode.stepper import Step
 from hbvdsl.engines.ode.switching import Regime, Scalar
@@ -143,8 +143,7 @@ class Control:
         ]
         probe = progress.probe
         if probe is not None and tangent is not None:
-            grown = [old + more for old, more in zip(probe[1], tangent.growth, strict=True)]
-            probe = either(good, (tangent.y, grown), probe)
+            probe = either(good, (tangent.y, added(probe[1], tangent.growth)), probe)
         return good, Progress(
             jnp.where(good, plan.reached, progress.done),
             # A step that was cut short says nothing against the length that came before it.
