@@ -146,3 +146,24 @@ def test_only_parameters_that_the_data_can_inform_are_fitted(toy):
     assert list(found.index) == ["parent", "rate"]
     assert found["rate"] == pytest.approx(-2 * np.log(0.8), rel=1e-3)
     assert list(best(model.with_values({"parent": 1.5})).items())[1] == ("parent", 1.5)
+
+
+def test_starts_that_meet_at_a_peak_have_all_reached_it(write):
+    """A later start stops once it is beside a known peak, and may then be a hair higher than that."""
+    times = np.arange(1, 11)
+    left = 100 * np.exp(-0.3 * times + 0.05 * np.random.default_rng(0).normal(size=10))
+    write("time,value\n" + "".join(f"{t},{y:.4f}\n" for t, y in zip(times, left, strict=True)), "data.csv")
+    spec = """
+time 0 to 10 days
+compartments A
+param k ~ Uniform(0.01, 1)
+init A = 100
+flow decay: A -> outside at k
+output y = people(A)
+observe "data.csv" { y ~ LogNormal(0.1) }
+"""
+    model = hbvdsl.load(write(spec))
+    for seed in range(10):
+        fit = hbvdsl.fit(model, "laplace", seed=seed, draws=400)
+        assert not any("stopped before" in fault for fault in fit.summary["faults"])
+        assert fit.draws["k"].mean() == pytest.approx(-np.log(left / 100) @ times / (times @ times), abs=1e-3)

@@ -7,7 +7,6 @@ from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.spatial
 
 from hbvdsl.inference.cost import RUNS_A_GRADIENT, repays_gradient
 from hbvdsl.inference.diagnostics.unusable_draws import check_distance, why_none_is_usable
@@ -95,12 +94,15 @@ def climb(
             for _ in range(_MOST_STEPS):
                 search.step(precision)
                 advance(1)
-                if search.is_finished or any(mode.is_near(search.scores, search.potential) for mode in known):
+                near = [mode for mode in known if mode.is_near(search.scores, search.potential)]
+                if search.is_finished or near:
                     break
+        # One that ends early, at a known peak, may be a hair higher and so take that peak's place.
+        is_finished = search.is_finished or any(mode.is_finished for mode in near)
         # A search can also stop because the surface is too rough to go down.
         is_stuck = job.problem.objective == "likelihood" and objective.pull == 1 and search.expected_gain > 2
         end = (search.scores, search.values, search.potential, search.local.curvature)
-        return dict(zip(_STORED, (*end, search.is_finished and not is_stuck), strict=True))
+        return dict(zip(_STORED, (*end, is_finished and not is_stuck), strict=True))
 
     state: dict[str, Any] = job.resumable(stage, work)
     return Mode(*(state[key] for key in _STORED))
@@ -121,8 +123,10 @@ def _starts(scores: Scores, potentials: ByDraw) -> list[int]:
     """
     best = np.argsort(potentials, kind="stable")[: min(np.isfinite(potentials).sum(), _MOST_CANDIDATES)]
     good = best[: max(len(scores) // 5, 1)]
-    gaps = scipy.spatial.distance.cdist(scores[good], scores[good])
-    nearest_better = np.where(np.tri(len(good), k=-1), gaps, np.inf).min(1, initial=np.inf)
+    points = scores[good]
+    nearest_better = np.array(
+        [np.linalg.norm(points[:i] - point, axis=1).min(initial=np.inf) for i, point in enumerate(points)]
+    )
     lonely = good[np.argsort(-nearest_better, kind="stable")]
     return list(dict.fromkeys([*np.stack([good, lonely], 1).ravel().tolist(), *best.tolist()]))
 
