@@ -41,6 +41,11 @@ class Weights:
         return f"importance efficiency {self.efficiency:.1%}, Pareto k {self.pareto_k:.2f}"
 
 
+def widening_power(size: int) -> float:
+    """A posterior of so many parameters, raised to this power, shows its tails and still overlaps itself."""
+    return 1 / (1 + 2 / size**0.5)
+
+
 def efficiency_of(log_ratios: ByDraw) -> float:
     return float(1 / (len(log_ratios) * (scipy.special.softmax(log_ratios) ** 2).sum()))
 

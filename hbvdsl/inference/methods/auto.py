@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,15 +12,18 @@ from hbvdsl.diagnostics import HbvError
 from hbvdsl.inference.cost import is_costly
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.methods import METHODS
-from hbvdsl.inference.methods.emulated import fit_emulated
+from hbvdsl.inference.methods.adaptive_importance import suits_adapting
 from hbvdsl.inference.methods.importance import fit_importance
-from hbvdsl.inference.methods.nuts.kernel import Kernel
-from hbvdsl.inference.methods.nuts.sampler import divergence_fault, fit_nuts
 from hbvdsl.inference.methods.smc.sampler import fit_smc
 from hbvdsl.inference.posterior.potential import ModelPotential
 from hbvdsl.inference.search.modes import Modes, find_modes
+from hbvdsl.inference.search.outposts import is_on_a_bent_ridge
+
+if TYPE_CHECKING:
+    from hbvdsl.inference.methods.nuts.kernel import Kernel
 
 _CHEAP_STARTS, _COSTLY_STARTS = 12, 4
+_CHEAP_DRAWS = 2000
 # With no more parameters than this, SMC is a surer second choice than a more careful NUTS.
 _FEW_PARAMETERS = 10
 _CAREFUL = {"warmup": 500, "target_accept": 0.95}
@@ -30,9 +34,12 @@ _FIRST_GROWTH, _CAREFUL_GROWTH = 16, 128
 
 
 class _Attempts:
-    """The ways to sample one posterior. Each goes on for as long as that may help."""
+    """The ways to sample one posterior. Each goes on for as long as that may help.
 
-    def __init__(self, job: Job, modes: Modes, kernel: Kernel) -> None:
+    NUTS and the emulator are imported when they are tried, since NumPyro and Optax are slow to load.
+    """
+
+    def __init__(self, job: Job, modes: Modes, kernel: Kernel | None) -> None:
         self._job, self._modes, self._kernel = job, modes, kernel
         self._wanted = job.settings["draws"] or 0
 
@@ -40,6 +47,10 @@ class _Attempts:
         return self._job.attempt(name, {**METHODS[method].options, "budget": self._job.budget, **options})
 
     def _nuts(self, name: str, growth: int, **options: float) -> Sample:
+        from hbvdsl.inference.methods.nuts.kernel import Kernel
+        from hbvdsl.inference.methods.nuts.sampler import divergence_fault, fit_nuts
+
+        self._kernel = self._kernel or Kernel(ModelPotential(self._job.problem))
         usual = METHODS["nuts"].options
         draws = first = max(usual["draws"], -(-self._wanted // usual["chains"]))
         while True:
@@ -60,22 +71,32 @@ class _Attempts:
     def careful_nuts(self) -> Sample:
         return self._nuts("careful nuts", _CAREFUL_GROWTH, **_CAREFUL)
 
-    def _weighted(self, method: str, fit: Callable[[Job, Modes], Sample]) -> Sample:
-        draws = max(METHODS[method].options["draws"], self._wanted)
+    def _weighted(self, method: str, fit: Callable[[Job, Modes], Sample], least: int = 0) -> Sample:
+        draws = max(METHODS[method].options["draws"], self._wanted, least)
         return replace(fit(self._part(method, method, draws=draws), self._modes), method=method)
 
     def emulator(self) -> Sample:
+        from hbvdsl.inference.methods.emulated import fit_emulated
+
         return self._weighted("emulator", fit_emulated)
 
     def importance(self) -> Sample:
         return self._weighted("importance", fit_importance)
+
+    def adaptive_importance(self) -> Sample:
+        return self._weighted("importance", fit_importance, _CHEAP_DRAWS)
+
+    def has_a_bent_ridge(self) -> bool:
+        return is_on_a_bent_ridge(self._part("importance", "importance"), self._modes.rivals[0])
 
     def smc(self) -> Sample:
         particles = max(METHODS["smc"].options["particles"], self._wanted)
         return replace(fit_smc(self._part("smc", "smc", particles=particles), self._modes), method="smc")
 
 
-def _plan(job: Job, modes: Modes, kernel: Kernel) -> tuple[str, list[tuple[str, Callable[[], Sample]]]]:
+def _plan(
+    job: Job, modes: Modes, kernel: Kernel | None
+) -> tuple[str, list[tuple[str, Callable[[], Sample]]]]:
     """Why the first attempt comes first, and the attempts in order."""
     attempts = _Attempts(job, modes, kernel)
     nuts, smc = ("NUTS", attempts.nuts), ("Tempered SMC", attempts.smc)
@@ -88,7 +109,12 @@ def _plan(job: Job, modes: Modes, kernel: Kernel) -> tuple[str, list[tuple[str, 
             first = ("Importance sampling around the peak", attempts.importance)
         return "The search found one peak, and the model is costly to run.", [first, nuts, careful, smc]
     rest = [smc, careful] if job.problem.size <= _FEW_PARAMETERS else [careful, smc]
-    return "The search found one peak, and the model is cheap to run.", [nuts, *rest]
+    plan = [nuts, *rest]
+    if suits_adapting(job.problem):
+        if attempts.has_a_bent_ridge():
+            return "The search found one peak, on a thin and bent ridge.", plan
+        plan.insert(0, ("Adaptive importance sampling", attempts.adaptive_importance))
+    return "The search found one peak, and the model is cheap to run.", plan
 
 
 def _thinned(sample: Sample, count: int) -> Sample:
@@ -118,7 +144,7 @@ def fit_auto(job: Job, kernel: Kernel | None = None) -> Sample:
     costly = is_costly(job.problem)
     starts = job.settings["starts"] or (_COSTLY_STARTS if costly else _CHEAP_STARTS)
     modes = find_modes(job.attempt("search", {"starts": starts}), thorough=not costly, precision=0.02)
-    reason, plan = _plan(job, modes, kernel or Kernel(ModelPotential(job.problem)))
+    reason, plan = _plan(job, modes, kernel)
     steps, samples = [reason], list[Sample]()
     for name, attempt in plan:
         if samples and not job.can_afford(name, 0):

@@ -13,12 +13,12 @@ import numpy as np
 
 from hbvdsl.diagnostics import error
 from hbvdsl.execution.cluster import on_this_machine
-from hbvdsl.inference.diagnostics.importance import efficiency_of, is_poor
+from hbvdsl.inference.diagnostics.importance import efficiency_of, is_poor, widening_power
 from hbvdsl.inference.emulation.emulator import Emulator
 from hbvdsl.inference.emulation.potential import EmulatedPotential
 from hbvdsl.inference.emulation.training import FEWEST_RUNS, trained, usable
 from hbvdsl.inference.job import Job, Runs, Sample
-from hbvdsl.inference.methods.importance import CHAINS, Corrections
+from hbvdsl.inference.methods.corrections import CHAINS, Corrections
 from hbvdsl.inference.methods.nuts.kernel import Kernel
 from hbvdsl.inference.methods.nuts.sampler import Chains, divergence_fault
 from hbvdsl.inference.search.gauss_newton import root_of_inverse
@@ -45,7 +45,7 @@ _FAR = 100
 class _Rounds:
     def __init__(self, job: Job, modes: Modes) -> None:
         self._job, self._modes, self._kernel = job, modes, Kernel(EmulatedPotential(job.problem))
-        self.power, self.count = 1 / (1 + 2 / job.problem.size**0.5), 0
+        self.power, self.count = widening_power(job.problem.size), 0
         self._chains: Chains | None = None
         peaks, rng = modes.rivals, job.rng("first runs")
         shape = (CHAINS * _DRAWS_A_ROUND // len(peaks), job.problem.size)

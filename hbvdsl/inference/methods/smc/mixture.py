@@ -10,6 +10,7 @@ import scipy.special
 from jaxtyping import Float, Int
 
 from hbvdsl.inference.posterior.priors import Scores
+from hbvdsl.inference.posterior.problem import blocks
 from hbvdsl.inference.search.modes import Mode
 
 _MOST_PARTS = 8
@@ -32,7 +33,12 @@ class Mixture:
         return heights[:, None] - np.einsum("pdi,pdi->pd", normals, normals) / 2
 
     def log_density(self, scores: Scores) -> Float[np.ndarray, " draw"]:
-        return np.logaddexp.reduce(self.log_parts(scores), 0)
+        densities = np.empty(len(scores))
+        for some in blocks(len(scores), 8 * self.centres.size):
+            parts = self.log_parts(scores[some])
+            greatest = parts.max(0)
+            densities[some] = greatest + np.log(np.exp(np.maximum(parts - greatest, -50)).sum(0))
+        return densities
 
     def _noise(self, parts: Int[np.ndarray, " draw"], rng: np.random.Generator) -> Scores:
         noise = rng.standard_normal((len(parts), self.centres.shape[1]))
@@ -57,6 +63,13 @@ class Mixture:
         noise, centres = self._noise(parts, rng), self.centres[parts]
         proposed = centres + np.sqrt(1 - steps**2)[:, None] * (scores - centres) + steps[:, None] * noise
         return proposed, np.logaddexp.reduce(before, 0) - self.log_density(proposed)
+
+
+def blended(mixtures: Sequence[tuple[float, Mixture]]) -> Mixture:
+    """One mixture, in which each of these has a share in proportion to its number."""
+    shares = np.concatenate([weight * each.shares for weight, each in mixtures])
+    centres, scales = zip(*((each.centres, each.scales) for _, each in mixtures), strict=True)
+    return Mixture(shares / shares.sum(), np.concatenate(centres), np.concatenate(scales))
 
 
 def _root(covariances: Float[np.ndarray, "*part fitted fitted"]) -> Float[np.ndarray, "*part fitted fitted"]:

@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
 import scipy.special
 from jaxtyping import Float
 
@@ -74,6 +73,8 @@ def _first_state(job: Job, path: _Path) -> State:
 
 
 def _next_temperature(losses: Float[np.ndarray, "population particle"], temperature: float) -> float:
+    import scipy.optimize
+
     usable = losses[np.isfinite(losses)]
 
     def spare(log_rise: float) -> float:
