@@ -22,6 +22,13 @@ def specs():
     return ROOT / "specs"
 
 
+@pytest.fixture(autouse=True)
+def _trace_patched_code(request):
+    """Stored programs are found by hbvdsl's source, which says nothing of what a test has patched."""
+    if "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setattr("hbvdsl.compiler.runtime.CODE", "patched")
+
+
 @pytest.fixture
 def write(tmp_path):
     """Saves text in the test's folder, and gives its path."""

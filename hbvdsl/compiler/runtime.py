@@ -1,16 +1,18 @@
 """Sets JAX up, once: double precision, XLA's options and the cache of compiled programs."""
 
+import hashlib
 import os
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
+import numpy as np
 from jax._src import compilation_cache
 from jaxlib import xla_client
 from jaxtyping import Array, Num
 
-from hbvdsl.cache import Store, cache_folder, size_limit
+from hbvdsl.cache import Store, cache_folder, code_identity, size_limit
 
 # A model's arrays are small, so XLA's dispatch of each operation costs more than the arithmetic.
 # This compiles a whole loop as one kernel.
@@ -27,7 +29,7 @@ _FLAGS_BY_RELEASE = {
 def _give_xla_its_flags() -> None:
     """XLA reads them once. They then leave the environment, since another jaxlib in a child process would abort."""
     own = os.environ.get("XLA_FLAGS")
-    ours = _FLAGS | _FLAGS_BY_RELEASE.get(version("jaxlib"), {})
+    ours = _FLAGS | _FLAGS_BY_RELEASE.get(jaxlib.__version__, {})
     flags = [f"--{name}={value}" for name, value in ours.items() if name not in (own or "")]
     if own and not own.lstrip().startswith("-"):
         return  # It names a file of flags, which cannot be added to.
@@ -58,6 +60,36 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 if not jax.config.values["jax_compilation_cache_dir"] and (_folder := cache_folder("xla")):
     _use_cache(_folder)
+
+CODE = code_identity()
+# Libraries add settings of their own when they are imported, which happens only on the way to a trace.
+_SETTINGS = sorted(name for name in jax.config.values if "cache" not in name and "pallas" not in name)
+
+
+def settings() -> str:
+    """JAX's, as they stand in this thread."""
+    values = jax.config.values
+    return repr([values[name] for name in _SETTINGS])
+
+
+def compiler_identity(device: Any) -> str:
+    """What decides the executable that some code compiles to: XLA, its options and the processor."""
+    parts = [
+        jax.__version__,
+        jaxlib.__version__,
+        device.client.platform_version,
+        device.device_kind,
+        device.id,
+    ]
+    parts += [xla_client.get_topology_for_devices([device]).fingerprint()]
+    parts += [np._core._multiarray_umath.__cpu_features__]  # type: ignore[attr-defined]
+    parts += [(name, value) for name, value in sorted(jax.config.values.items()) if "optimization" in name]
+    return hashlib.sha256(repr(parts).encode() + xla_client.CompileOptions().SerializeAsString()).hexdigest()
+
+
+def default_device() -> Any:
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
 def on_a_cpu() -> bool:

@@ -41,6 +41,32 @@ class Request:
             relevant, len(self.strata)
         )
 
+    @property
+    def places(self) -> Int[np.ndarray, "period 2"]:
+        return np.array([period[:2] for period in self.periods])
+
+    @property
+    def times(self) -> Float[np.ndarray, " period"]:
+        return np.array([period[2] for period in self.periods], float)
+
+
+class TimedRequest(Request):
+    """One that `answer` reads. A stored program takes its places and times as arguments."""
+
+    def for_tracing(self) -> _Asked:
+        return _Asked(self.expr, self.is_total, self.strata, self.places, self.times)
+
+
+@dataclass
+class _Asked:
+    expr: Expr
+    is_total: bool
+    strata: dict[Strata, int]
+    places: Int[np.ndarray, "period 2"]
+    times: Float[np.ndarray, " period"]
+
+    run_time = ("places", "times")
+
 
 def answer(
     requests: Sequence[Request],
@@ -56,13 +82,12 @@ def answer(
             readers.setdefault(leaf, []).append(i)
     leaves: list[dict[Expr, Any]] = [{} for _ in requests]
     for leaf, indices in readers.items():
-        places = np.array([period[:2] for i in indices for period in requests[i].periods])
+        parts = [requests[i].places for i in indices]
+        places: Any = (np if isinstance(parts[0], np.ndarray) else jnp).concatenate(parts)
         rows = saved[leaf][locate(places[:, 1])]
         if requests[indices[0]].is_total:
             rows = rows - saved[leaf][locate(places[:, 0])]
-        for i, part in zip(
-            indices, jax.lax.split(rows, [len(requests[i].periods) for i in indices]), strict=True
-        ):
+        for i, part in zip(indices, jax.lax.split(rows, [len(each) for each in parts]), strict=True):
             leaves[i][leaf] = part
     steady = frontier([request.expr for request in requests], Level.PARAM)
     known = dict(zip(steady, evaluate(steady, parameters), strict=True))
@@ -78,12 +103,12 @@ def answer(
         sums = (jnp.concatenate([series[i] for i in alike]) @ masks).ravel()
         cells, row = [], 0
         for request in (requests[i] for i in alike):
-            rows_used = np.arange(row, row := row + len(request.periods))
+            rows_used = np.arange(row, row := row + len(request.times))
             cells.append((rows_used[:, None] * len(columns) + [columns[s] for s in request.strata]).ravel())
         answers |= zip(
             alike, jax.lax.split(sums[np.concatenate(cells)], [len(c) for c in cells]), strict=True
         )
-    return [answers[i].reshape(len(request.periods), -1) for i, request in enumerate(requests)]
+    return [answers[i].reshape(len(request.times), -1) for i, request in enumerate(requests)]
 
 
 def _series(request: Request, leaves: Values, known: Values) -> Float[Array, "period cell"]:
@@ -92,8 +117,8 @@ def _series(request: Request, leaves: Values, known: Values) -> Float[Array, "pe
             [request.expr], {**known, build.TIME: time, **dict(zip(leaves, states, strict=True))}
         )[0]
 
-    values = jax.vmap(at)(jnp.array([period[2] for period in request.periods], float), list(leaves.values()))
-    return values.reshape(len(request.periods), -1)
+    values = jax.vmap(at)(request.times, list(leaves.values()))
+    return values.reshape(len(request.times), -1)
 
 
 def _undelayed_measures(output: Expr) -> list[Expr]:
@@ -120,20 +145,29 @@ class Assembly:
                     own = [n for n, i in enumerate(rows) if windows[i].cohort == cohort]
                     reader = (Convolved if expr.value.step else Lagged)(expr, [windows[rows[n]] for n in own])
                     self._delays[output].append((expr, own, reader, Assembly(reader.windows, ask)))
-        self._cells = [
+        cells = [
             ask(measure, windows[i])
             for output, rows in self._rows.items()
             for measure in self._measures[output]
             for i in rows
         ]
+        self._requests = list({id(request): request for request, _, _ in cells}.values())
+        numbers = {id(request): n for n, request in enumerate(self._requests)}
+        self._cells = np.array([(numbers[id(request)], *cell) for request, *cell in cells], int).reshape(
+            -1, 3
+        )
 
     def values(self, answers: Sequence[tuple[Request, Array]], parameters: Values) -> Float[Array, " window"]:
         if not self._rows:
             return jnp.zeros(0)
         starts = np.cumsum([0, *(each.size for _, each in answers)])
         offsets = {id(request): start for (request, _), start in zip(answers, starts, strict=False)}
-        cells = np.array(
-            [offsets[id(r)] + period * len(r.strata) + strata for r, period, strata in self._cells], int
+        number, period, strata = self._cells.T
+        first = np.array([offsets[id(request)] for request in self._requests], int)
+        cells = (
+            first[number]
+            + period * np.array([len(each.strata) for each in self._requests], int)[number]
+            + strata
         )
         sizes = [len(rows) for output, rows in self._rows.items() for _ in self._measures[output]]
         flat = jnp.concatenate([each.ravel() for _, each in answers])[cells] if sizes else None

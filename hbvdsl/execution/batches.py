@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import math
 import threading
 import time
@@ -29,13 +30,13 @@ _TASK_BYTES = 16_000_000
 class _Work:
     """One task. Whichever machine runs it compiles the function for its own devices, once."""
 
-    def __init__(self, function: Callable[..., Any], group: int) -> None:
-        self.function, self.group = function, group
+    def __init__(self, function: Callable[..., Any], group: int, is_double: bool) -> None:
+        self.function, self.group, self.is_double = function, group, is_double
         self._programs: dict[Any, InTurn | SideBySide] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Work, (self.function, self.group)
+        return _Work, (self.function, self.group, self.is_double)
 
     def program(self) -> InTurn | SideBySide:
         devices = tuple(chosen_devices())
@@ -51,10 +52,11 @@ class _Work:
     def __call__(self, columns: Columns) -> tuple[Any, int, float]:
         """The results, their number and the seconds that they took."""
         program = self.program()
-        if isinstance(program, InTurn):
-            program.compiled(columns)
-        began = time.perf_counter()
-        return program(columns), len(columns[0]), time.perf_counter() - began
+        with jax.enable_x64(self.is_double):
+            if isinstance(program, InTurn):
+                program.compiled(columns)
+            began = time.perf_counter()
+            return program(columns), len(columns[0]), time.perf_counter() - began
 
 
 class Batched:
@@ -65,9 +67,13 @@ class Batched:
     not depend on how many others there are, or on how they are shared out.
     """
 
-    def __init__(self, function: Callable[..., Any], group: int = 1) -> None:
-        self._work = _Work(function, group)
+    def __init__(self, function: Callable[..., Any], group: int = 1, precision: str = "float64") -> None:
+        self._work = _Work(function, group, precision == "float64")
         self._draws_a_second, self._bytes_a_draw = 0.0, 1.0
+        if precision != "float64":
+            # While a trace in double precision lives, JAX keeps the NumPy arrays that it read in that precision.
+            jax.clear_caches()
+            gc.collect()
 
     def __call__(self, *arrays: Any, progress: Progress | None = None) -> Any:
         """`progress` is told how many more draws are done."""
@@ -88,7 +94,7 @@ class Batched:
             return
         program = None if current_cluster() else self._work.program()
         results = (
-            _on_devices(program, columns) if isinstance(program, SideBySide) else self._in_tasks(columns)
+            self._on_devices(program, columns) if isinstance(program, SideBySide) else self._in_tasks(columns)
         )
         done = 0
         for part, count in results:
@@ -100,13 +106,14 @@ class Batched:
     def compile(self, *arrays: Any) -> int:
         """Compiles for these draws on this machine. Gives the bytes that one call takes on a core or GPU."""
         program, columns = self._work.program(), [np.asarray(array) for array in arrays]
-        if isinstance(program, InTurn):
-            return bytes_needed(program.compiled(columns))
-        return bytes_needed(program.compiled(columns, program.size_for(columns)))
+        with jax.enable_x64(self._work.is_double):
+            if isinstance(program, InTurn):
+                return bytes_needed(program.compiled(columns))
+            return bytes_needed(program.compiled(columns, program.size_for(columns)))
 
     def _in_tasks(self, columns: Columns) -> Iterator[tuple[Any, int]]:
         for part, count, seconds in run_tasks(self._work, self._shares(columns)):
-            self._draws_a_second = max(count, self._work.group) / max(seconds, 1e-6)
+            self._draws_a_second = count / max(seconds, 1e-6)
             self._bytes_a_draw = 1 + sum(leaf.nbytes for leaf in jax.tree.leaves(part)) / count
             yield part, count
 
@@ -125,9 +132,11 @@ class Batched:
             yield [column[start:end] for column in columns]
             start = end
 
-
-def _on_devices(program: SideBySide, columns: Columns) -> Iterator[tuple[Any, int]]:
-    size = program.size_for(columns)
-    for start in range(0, len(columns[0]), size):
-        rows = [column[start : start + size] for column in columns]
-        yield program(rows, size), len(rows[0])
+    def _on_devices(self, program: SideBySide, columns: Columns) -> Iterator[tuple[Any, int]]:
+        with jax.enable_x64(self._work.is_double):
+            size = program.size_for(columns)
+        for start in range(0, len(columns[0]), size):
+            rows = [column[start : start + size] for column in columns]
+            with jax.enable_x64(self._work.is_double):
+                results = program(rows, size)
+            yield results, len(rows[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,8 +10,11 @@ from typing import Any
 from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from hbvdsl.compiler.stored import Stored
 
 Columns = Sequence[np.ndarray]
 
@@ -35,42 +39,52 @@ def _signature(columns: Columns) -> tuple[Any, ...]:
 
 
 def _in_calls_of(size: int, compiled: Any, columns: Columns) -> Any:
-    """The last call is filled up with copies of a real draw, which cannot fail in some new way."""
+    """Each call is told how many draws are real. The last is filled up with copies, which fail in no new way."""
     parts = []
     for start in range(0, len(columns[0]), size):
         rows = [column[start : start + size] for column in columns]
         count = len(rows[0])
         if count < size:
             rows = [np.concatenate([each, each[:1].repeat(size - count, 0)]) for each in rows]
-        parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], compiled(*rows)))
+        parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], compiled(count, *rows)))
     return joined(parts)
 
 
+def _first_rows(function: Callable[..., Any], count: Any, *columns: Any) -> Any:
+    """The results for the first `count` rows. The rest are zeros."""
+    # It is asked for its shapes and then called, and with `jit` that takes one trace.
+    once = jax.jit(lambda *row: function(*row), inline=True)
+    shapes = jax.eval_shape(once, *(jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in columns))
+
+    def add_row(i: Any, results: Any) -> Any:
+        row = once(*(jax.lax.dynamic_index_in_dim(each, i, keepdims=False) for each in columns))
+        return jax.tree.map(
+            lambda whole, x: jax.lax.dynamic_update_index_in_dim(whole, x, i, 0), results, row
+        )
+
+    blank = jax.tree.map(lambda x: jnp.zeros((len(columns[0]), *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(0, count, add_row, blank)
+
+
 class InTurn:
-    """`group` draws a call, one after another. On a CPU that beats `vmap`, where all wait for the slowest."""
+    """Up to `group` draws a call, one after another. On a CPU that beats `vmap`, where all wait for the slowest."""
 
     def __init__(self, function: Callable[..., Any], group: int) -> None:
-        self._function, self.group = function, group
-        self._compiled: dict[Any, Any] = {}
-        self._lock = threading.Lock()
-
-    def _rows(self, *columns: Any) -> Any:
-        return jax.lax.map(lambda row: self._function(*row), columns)
+        self.group = group
+        self._stored = Stored(function if group == 1 else functools.partial(_first_rows, function))
 
     def compiled(self, columns: Columns) -> Any:
-        with self._lock:
-            if (key := _signature(columns)) not in self._compiled:
-                function, rows = (self._function, ()) if self.group == 1 else (self._rows, (self.group,))
-                shapes = [jax.ShapeDtypeStruct((*rows, *shape), dtype) for shape, dtype in key]
-                self._compiled[key] = jax.jit(function).lower(*shapes).compile()
-            return self._compiled[key]
+        if self.group == 1:
+            return self._stored.compiled(*(jax.ShapeDtypeStruct(*each) for each in _signature(columns)))
+        shapes = [jax.ShapeDtypeStruct((self.group, *shape), dtype) for shape, dtype in _signature(columns)]
+        return self._stored.compiled(np.int32(0), *shapes)
 
     def __call__(self, columns: Columns) -> Any:
         compiled = self.compiled(columns)
-        if self.group > 1:
-            return _in_calls_of(self.group, compiled, columns)
-        results = [compiled(*row) for row in zip(*columns, strict=True)]
-        return jax.tree.map(lambda *each: np.array([np.asarray(x) for x in each]), *results)
+        if self.group == 1:
+            results = [compiled(*row) for row in zip(*columns, strict=True)]
+            return jax.tree.map(lambda *each: np.array([np.asarray(x) for x in each]), *results)
+        return _in_calls_of(self.group, lambda count, *rows: compiled(np.int32(count), *rows), columns)
 
 
 class SideBySide:
@@ -117,4 +131,5 @@ class SideBySide:
     def __call__(self, columns: Columns, size: int | None = None) -> Any:
         with self._lock:
             size = size or self.size_for(columns)
-            return _in_calls_of(size, self.compiled(columns, size), columns)
+            compiled = self.compiled(columns, size)
+            return _in_calls_of(size, lambda _, *rows: compiled(*rows), columns)

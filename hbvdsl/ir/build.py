@@ -201,7 +201,7 @@ def rebuild(expr: Expr, args: tuple[Expr, ...]) -> Expr:
         return expr
     if expr.op in ELEMENTWISE:
         return operate(expr.op, *args)
-    if expr.op in ("measure", "input", "record", "delayed"):
+    if expr.op in ("measure", "input", "record", "delayed", "past", "ending"):
         return node(expr.op, args, expr.axes, expr.value)
     return _folded(expr.op, (widen(args[0], expr.args[0].axes),), expr.axes, expr.value)
 

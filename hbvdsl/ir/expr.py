@@ -22,6 +22,8 @@ Make them with `hbvdsl.ir.build`, which folds constants.
 | regroup | a | (old, new) | bins summed into bands, or bands repeated over their bins |
 | shift | a | axis | each bin takes the value of the one before, and the first takes 0 |
 | record | a | kind | something about the past of `a`: see `ir.records` |
+| past | a, lag | | `a` as it was `lag` ago: see `ir.pasts` |
+| ending | length | | the rate at which a fixed stay ends: see `ir.pasts` |
 | measure | a | Measure | `a` summed over a window's strata |
 | delayed | a measure, parameters | Delay | the measure, read some time after it happens: see `ir.delays` |
 """
@@ -65,6 +67,8 @@ _OWN_LEVEL = {
     "state": Level.STATE,
     "input": Level.STATE,
     "record": Level.STATE,
+    "past": Level.STATE,
+    "ending": Level.STATE,
     "measure": Level.WINDOW,
 }
 
@@ -112,6 +116,15 @@ class Expr:
 
     def equals(self, number: float) -> bool:
         return self.op == "const" and bool(np.all(self.value == number))
+
+    def avoids(self, number: float) -> bool:
+        """Whether it is a constant with no cell equal to `number`."""
+        return self.op == "const" and bool(np.all(self.value != number))
+
+    @property
+    def operand(self) -> Any:
+        """A constant's or a lookup's `value`, for JAX to compute with. In a stored program it is an argument."""
+        return self.value
 
 
 _interned: weakref.WeakValueDictionary[Hashable, Expr] = weakref.WeakValueDictionary()

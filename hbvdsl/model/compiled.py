@@ -52,7 +52,7 @@ class Model(eqx.Module):
 
     @classmethod
     def _of(cls, programs: Programs, solver: str | None = None, tolerance: float | None = None) -> Self:
-        values = {name: jnp.asarray(np.float64(p.value)) for name, p in programs[None].parameters.items()}
+        values = {name: jax.device_put(np.float64(p.value)) for name, p in programs[None].parameters.items()}
         return cls(values, _Setup(programs, solver=solver, tolerance=tolerance))
 
     @property
@@ -73,7 +73,9 @@ class Model(eqx.Module):
             if not math.isfinite(value):
                 raise error("E0702", f"the value of `{name}` is not a finite number")
         fixed = {name: float(value) for name, value in values.items()}
-        parameters = self.parameters | {name: jnp.asarray(np.float64(value)) for name, value in fixed.items()}
+        parameters = self.parameters | {
+            name: jax.device_put(np.float64(value)) for name, value in fixed.items()
+        }
         return type(self)(parameters, replace(self._setup, fixed={**self._setup.fixed, **fixed}))
 
     def predict(self, params: Mapping[str, Any] | None = None) -> Float[Array, " observation"]:
@@ -185,7 +187,11 @@ class Model(eqx.Module):
         """The model's values, overridden by `params`, in the order of `program.parameters`."""
         check_names(self.program, params or ())
         values = {**self.parameters, **(params or {}), **self.fixed}
-        return jnp.array([values[name] for name in self.program.parameters], float)
+        listed = [values[name] for name in self.program.parameters]
+        if any(isinstance(each, jax.core.Tracer) for each in listed):
+            return jnp.array(listed, float)
+        # JAX would compile a program to join them.
+        return jax.device_put(np.array(listed, float))
 
     def draws(self, params: Params = None) -> Draws:
         own = {

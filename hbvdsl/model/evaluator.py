@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import itemgetter
@@ -24,7 +25,7 @@ from hbvdsl.ir.cycles import cycles_of
 from hbvdsl.ir.program import Program, state_count
 from hbvdsl.ir.windows import Window
 
-_MANY_DRAWS = 256
+_MOST_IN_A_CALL, _MOST_VALUES_IN_A_CALL = 64, 100_000
 _MOST_EXPLAINED = 20
 # Beyond this, an implicit solver's dense Jacobian is too slow to turn to unasked.
 _MOST_IMPLICIT_STATES = 500
@@ -34,7 +35,7 @@ def in_scenario(program: Program, theta: Theta) -> Float[Array, " parameter"]:
     """The draw, with the settings of the program's scenario applied."""
     settings = program.scenarios[program.scenario].settings if program.scenario else {}
     if not settings:
-        return jnp.asarray(theta)
+        return jax.device_put(theta) if isinstance(theta, np.ndarray) else jnp.asarray(theta)
     values = evaluate(settings.values(), parameter_values(program, theta))
     return (
         jnp.asarray(theta)
@@ -63,10 +64,11 @@ class Readings:
 
 
 class Evaluator:
+    host_only = ("windows",)
+
     def __init__(self, program: Program, windows: Sequence[Window], accuracy: Accuracy) -> None:
         self.program, self.windows, self.accuracy = program, tuple(windows), accuracy
         self.engine = engine_for(program, self.windows, accuracy)
-        self._batched: dict[int, Batched] = {}
 
     def __call__(self, theta: Theta, key: UInt32[Array, "2"] | None = None) -> Reading:
         """One run. It works under `jit`, `vmap` and `grad`."""
@@ -74,13 +76,16 @@ class Evaluator:
 
     @property
     def group(self) -> int:
-        """How many draws to put in each call, when there are many. See `Batched`."""
-        return (
-            64
-            if state_count(self.program.compartments.values()) <= FEW_STATES
-            and self.program.engine.name != "individuals"
-            else 1
-        )
+        """The most draws in one call. See `Batched`."""
+        is_large = state_count(self.program.compartments.values()) > FEW_STATES
+        if is_large or self.program.engine.name == "individuals":
+            return 1
+        return max(min(_MOST_IN_A_CALL, _MOST_VALUES_IN_A_CALL // max(len(self.windows), 1)), 1)
+
+    @functools.cached_property
+    def batched(self) -> Batched:
+        """Takes draws and their keys. It is one program for any number of them."""
+        return Batched(self, self.group)
 
     def read(
         self,
@@ -91,12 +96,10 @@ class Evaluator:
         retry: bool = True,
     ) -> Readings:
         """Many runs, on all cores. Draws that are too stiff for an explicit solver go to the implicit one."""
-        group = self.group if len(thetas) >= _MANY_DRAWS else 1
-        batched = self._batched.setdefault(group, Batched(self, group))
         values, errors = np.empty((len(thetas), len(self.windows))), None
         failed: list[int] = []
         failures: dict[int, Diagnostic] = {}
-        for rows, part in batched.parts(thetas, keys_for(seed, len(thetas)), progress=progress):
+        for rows, part in self.batched.parts(thetas, keys_for(seed, len(thetas)), progress=progress):
             values[rows] = part.values
             if part.errors is not None:
                 errors = np.empty_like(values) if errors is None else errors
@@ -122,7 +125,7 @@ class Evaluator:
         """The steps or cycles of one run, as a measure of its cost that needs no clock."""
         if not isinstance(self.engine, OdeEngine):
             return cycles.count if (cycles := cycles_of(self.program)) else 0
-        ((_, part),) = self._batched.setdefault(1, Batched(self, 1)).parts(theta[None], keys_for(0, 1))
+        ((_, part),) = self.batched.parts(theta[None], keys_for(0, 1))
         return self.engine.steps(jax.tree.map(itemgetter(0), part))
 
     def is_too_stiff(self, theta: Theta, reading: Reading) -> bool:
@@ -137,4 +140,4 @@ class Evaluator:
         return is_explicit and state_count(self.program.compartments.values()) <= _MOST_IMPLICIT_STATES
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_batched": {}}
+        return {name: value for name, value in vars(self).items() if name != "batched"}
