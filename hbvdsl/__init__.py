@@ -6,7 +6,7 @@ from typing import Any
 # Imported on first use, so that commands which need no JAX start at once.
 _HOMES = {
     "load": "hbvdsl.api.loading",
-    "Model": "hbvdsl.api.model",
+    "Model": "hbvdsl.api.module",
     "HbvError": "hbvdsl.diagnostics",
     "HbvWarning": "hbvdsl.diagnostics",
     "fit": "hbvdsl.api.fits",

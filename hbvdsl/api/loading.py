@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hbvdsl.analysis.engine import SOLVERS
-from hbvdsl.analysis.program import analyse
+from hbvdsl.analysis.program import Programs, analyse
 from hbvdsl.diagnostics import HbvWarning, error, suggest
 
 if TYPE_CHECKING:
-    from hbvdsl.api.model import Model
+    from hbvdsl.api.module import Model
 
 
 def load(
@@ -28,14 +28,25 @@ def load(
 
     `engine` replaces the spec's `engine` line, as in "stochastic, cycle 1 day".
     """
+    programs = checked(spec, data, engine, solver, tolerance)
+    # JAX is slow to import, and a spec with errors never needs it.
+    from hbvdsl.api.module import Model
+
+    return Model._of(programs, solver, tolerance).with_scenario(scenario)
+
+
+def checked(
+    spec: str | os.PathLike[str],
+    data: str | os.PathLike[str] | None,
+    engine: str | None,
+    solver: str | None,
+    tolerance: float | None,
+) -> Programs:
     if solver not in (None, *SOLVERS):
         raise error("E0707", f"there is no solver `{solver}`", hint=suggest(str(solver), SOLVERS))
     if tolerance is not None and not 1e-14 <= tolerance < 1:
         raise error("E0707", f"the tolerance must lie between 1e-14 and 1, not {tolerance:g}")
     programs = analyse(Path(spec), data=Path(data) if data else None, engine_line=engine)
     for warning in programs[None].warnings:
-        warnings.warn(HbvWarning(warning), stacklevel=2)
-    # JAX is slow to import, and a spec with errors never needs it.
-    from hbvdsl.api.model import Model
-
-    return Model._of(programs, solver, tolerance).with_scenario(scenario)
+        warnings.warn(HbvWarning(warning), stacklevel=3)
+    return programs

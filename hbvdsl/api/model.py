@@ -1,4 +1,4 @@
-"""The model that users hold."""
+"""A model with all of its methods. The commands use it as it is, and `api.module` makes it a tree for JAX."""
 
 from __future__ import annotations
 
@@ -10,8 +10,6 @@ from hbvdsl.model import compiled
 
 
 class Model(compiled.Model):
-    """Made by `hbvdsl.load`. Its leaves are its parameters' values, so it works under `jit`, `vmap` and `grad`."""
-
     def with_values(self, values: Mapping[str, float]) -> Self:
         """Fixes parameters, with a warning where that contradicts a prior that joins two of them."""
         model, priors = super().with_values(values), [each.prior for each in self.program.parameters.values()]

@@ -12,7 +12,7 @@ from typing import Any
 import typer
 
 from hbvdsl.cli import console
-from hbvdsl.cli.project import defaults_for
+from hbvdsl.cli.project import PROJECT_FILE, defaults_for
 from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning
 
 # Each is a function of the same name in a module of the same name.
@@ -20,12 +20,6 @@ _COMMANDS = (
     "new compile simulate trace targets fit forecast loo influence "
     "compare optimise r0 demography bench fmt explain lsp"
 )
-
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-)
-for _name in _COMMANDS.split():
-    app.command(_name)(getattr(importlib.import_module(f"hbvdsl.cli.{_name}"), _name))
 
 
 def _show_version(asked: bool) -> None:
@@ -36,13 +30,24 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     context: typer.Context,
     version: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version."),
 ) -> None:
     """A language and compiler for disease models."""
     context.default_map = defaults_for(context)
+
+
+def _app(first_argument: str) -> typer.Typer:
+    """With only the command that is asked for, unless a project's file must be checked against them all."""
+    app = typer.Typer(
+        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+    app.callback()(_root)
+    names = _COMMANDS.split()
+    for name in [first_argument] if first_argument in names and not PROJECT_FILE.is_file() else names:
+        app.command(name)(getattr(importlib.import_module(f"hbvdsl.cli.{name}"), name))
+    return app
 
 
 def _show_warning(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
@@ -59,7 +64,7 @@ def main(args: list[str] | None = None) -> None:
         warnings.simplefilter("always", HbvWarning)
         warnings.simplefilter("ignore", FutureWarning)
         try:
-            app(args, prog_name="hbvdsl")
+            _app(next(iter(sys.argv[1:] if args is None else args), ""))(args, prog_name="hbvdsl")
         except HbvError as failure:
             for diagnostic in failure.diagnostics:
                 console.show(diagnostic)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import inspect
 import re
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
@@ -60,6 +63,20 @@ def number(text: str, what: str, program: Program | None = None) -> float:
         raise error("E0702", f"`{text}` in {what} is not a number") from None
 
 
+@contextlib.contextmanager
+def _starting() -> Iterator[None]:
+    """What the first imports make lasts as long as the process, so searching it for garbage is wasted time."""
+    if "jax" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 @dataclass(frozen=True)
 class ModelOptions:
     """What every command that opens a model takes. `with_model_options` turns the fields into options."""
@@ -74,7 +91,7 @@ class ModelOptions:
     solver_tolerance: SolverTolerance = None
 
     def open(self) -> Model:
-        from hbvdsl.api.loading import load
+        from hbvdsl.api.loading import checked
         from hbvdsl.execution.devices import use_device
         from hbvdsl.ir.members import members_of
 
@@ -84,15 +101,13 @@ class ModelOptions:
             if not equals:
                 raise error("E0702", f"`--set {setting}` gives no value", hint=f"write `--set {name}=0.5`")
             values["".join(name.split()) if "[" in name else name.strip()] = (value, f"`--set {setting}`")
-        model = load(
-            find_spec(self.spec),
-            data=self.data,
-            scenario=self.scenario,
-            engine=self.engine,
-            solver=self.solver,
-            tolerance=self.solver_tolerance,
-        )
-        use_device(self.device)
+        programs = checked(find_spec(self.spec), self.data, self.engine, self.solver, self.solver_tolerance)
+        # JAX is slow to import, and a spec with errors never needs it.
+        with _starting():
+            use_device(self.device)
+            from hbvdsl.api.model import Model
+
+        model = Model._of(programs, self.solver, self.solver_tolerance).with_scenario(self.scenario)
         whole = {m: given for name, given in values.items() for m in members_of(name, model.parameters)}
         own = {name: given for name, given in values.items() if not members_of(name, whole)}
         return model.with_values(

@@ -42,16 +42,20 @@ def simulate(
     if plot and plot.suffix.lower() not in (".pdf", ".svg", ".png"):
         raise error("E1101", f"cannot save a figure as `{plot.name}`", hint="end it in .pdf, .svg or .png")
     model = source.open()
+    from hbvdsl.model import simulation
+
     axes = list(dict.fromkeys(name.strip() for name in by.split(","))) if by else []
     with console.progress("Simulating") as advance:
-        results = model.simulate(
-            listed_times(times, model.program),
-            params,
+        results = simulation.simulate(
+            model.program,
+            model.close_evaluator,
+            times=listed_times(times, model.program),
+            draws=model.draws(params),
             by=axes,
-            cohort=cohort,
-            replicates=replicates,
             seed=seed,
             progress=advance,
+            cohort=cohort,
+            replicates=replicates,
         )
     if out or not plot:
         tables.emit(out, *_table(results, axes))
@@ -59,7 +63,7 @@ def simulate(
         from hbvdsl.report.figures import save
         from hbvdsl.report.simulation import simulation_figure
 
-        save(simulation_figure(results, model.program), plot)
+        save(simulation_figure(results.dataset(), model.program), plot)
         console.show(f"wrote {plot}")
 
 
@@ -83,18 +87,17 @@ def plain(label: Any) -> Any:
 def _table(results: Any, axes: list[str]) -> tuple[list[str], Iterator[list[Any]]]:
     from hbvdsl.model.simulation import ERROR
 
-    runs = [name for name in ("draw", "replicate") if name in results.dims and name not in axes]
-    labels = {
-        name: [plain(each) for each in results[name].values.tolist()] for name in [*runs, "time", *axes]
-    }
-    endings = ["", ERROR] if any(name.endswith(ERROR) for name in results) else [""]
+    variables, coords, attrs = results
+    runs = [name for name in ("draw", "replicate") if name in coords and name not in axes]
+    labels = {name: [plain(each) for each in coords[name]] for name in [*runs, "time", *axes]}
+    endings = ["", ERROR] if any(name.endswith(ERROR) for name in variables) else [""]
     series = [
         (
             name,
-            [results[name + ending].values for ending in endings],
-            list(itertools.product(*(labels[a] if a in values.dims else [""] for a in axes))),
+            [variables[name + ending][1] for ending in endings],
+            list(itertools.product(*(labels[a] if a in dims else [""] for a in axes))),
         )
-        for name, values in results.items()
+        for name, (dims, _) in variables.items()
         if not name.endswith(ERROR)
     ]
 
@@ -105,6 +108,6 @@ def _table(results: Any, axes: list[str]) -> tuple[list[str], Iterator[list[Any]
                 for stratum, *values in zip(
                     strata, *(c[index].ravel().tolist() for c in columns), strict=True
                 ):
-                    yield [*run, results.attrs["scenario"], time, *stratum, name, *values]
+                    yield [*run, attrs["scenario"], time, *stratum, name, *values]
 
     return [*runs, "scenario", "time", *axes, "name", "value", "error"][: None if endings[1:] else -1], rows()

@@ -13,11 +13,15 @@ def targets(
     """Write the model's value beside each row of data."""
     tables.check_destination(out)
     model = source.open()
+    from hbvdsl.model import simulation
+
     with console.progress("Simulating") as advance:
-        results = model.targets(params, seed=seed, progress=advance)
+        variables, coords, _ = simulation.targets(
+            model.program, model.evaluator, model.draws(params), seed, advance
+        )
     rows = (
         [draw, row.id, row.outcome, row.value, value]
-        for draw, values in zip(results.draw.values.tolist(), results.predicted.values.tolist(), strict=True)
+        for draw, values in zip(coords["draw"], variables["predicted"][1].tolist(), strict=True)
         for row, value in zip(model.program.observations, values, strict=True)
     )
     tables.emit(out, ["draw", "id", "outcome", "observed", "predicted"], rows)

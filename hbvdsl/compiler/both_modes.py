@@ -6,12 +6,12 @@ is a linear primitive, which runs the one when it is evaluated and the other whe
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
 
-import equinox.internal as eqxi
 import jax
 from jax.interpreters import ad
 
@@ -34,7 +34,12 @@ def _transpose(cotangents: Sequence[Any], *args: Any, pull: Callable[..., Any], 
     return [None] * count + [result if ad.is_undefined_primal(arg) else None for arg, result in wanted]
 
 
-_tangent = eqxi.create_vprim("tangent_of_solution", _apply, _shapes, _differentiate, _transpose)
+@functools.cache
+def _tangent() -> Any:
+    # Equinox is slow to import, and a stored program never needs it.
+    from equinox.internal import create_vprim
+
+    return create_vprim("tangent_of_solution", _apply, _shapes, _differentiate, _transpose)
 
 
 def in_both_modes(
@@ -70,7 +75,7 @@ def in_both_modes(
             )
 
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        results = _tangent.bind(*known, *moved, push=push, pull=pull, count=len(known), shapes=shapes)
+        results = _tangent().bind(*known, *moved, push=push, pull=pull, count=len(known), shapes=shapes)
         still = jax.tree.map(jax.custom_derivatives.zero_from_primal, notes)
         return (outputs, notes), (jax.tree.unflatten(output_tree, results), still)
 

@@ -148,7 +148,9 @@ def _traced(blueprint: Blueprint, args: Any) -> tuple[Any, list[Question]]:
         return blueprint.rebuilt(numbers, questions)(*args)
 
     numbers = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in blueprint.numbers]
-    return jax.jit(stored_program, keep_unused=True).lower(numbers, args), sorted(questions)
+    # Each operation's place in the source would slow lowering, compiling and loading.
+    with config.traceback_in_locations_limit(0):
+        return jax.jit(stored_program, keep_unused=True).lower(numbers, args), sorted(questions)
 
 
 def _read(store: cache.Store, name: str, device: Any) -> Any:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import importlib
+import math
+import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -86,10 +89,19 @@ def triangular_quantile(xp: Any, share: Any, sign: Any, low: Any, mode: Any, hig
     return start + sign * (high - low) * xp.where(share < peak, root, 1 - root)
 
 
+def _ndtr(score: float) -> float:
+    return math.erfc(-score / 2**0.5) / 2
+
+
+def _ndtri(share: float) -> float:
+    return statistics.NormalDist().inv_cdf(share) if 0 < share < 1 else math.copysign(math.inf, share - 0.5)
+
+
 def prior_quantile(prior: Distribution, known: Mapping[Expr, Any], share: float) -> float:
     """The value below which `share` of the prior lies, given the parameters that it depends on."""
-    from scipy import special
-
+    # SciPy is slow to import, and most families do without it.
+    needs_scipy = prior.family in ("Gamma", "Beta", "ScaledBeta", "StudentT")
+    special: Any = importlib.import_module("scipy.special") if needs_scipy else None
     args = [float(interpret(arg, known)) for arg in prior.args]
     if prior.family == "ScaledBeta":
         return args[2] * float(special.betaincinv(*args[:2], share))
@@ -98,12 +110,12 @@ def prior_quantile(prior: Distribution, known: Mapping[Expr, Any], share: float)
         "Uniform": (lambda x: (x - a) / (b - a), lambda u: a + u * (b - a)),
         "LogUniform": (lambda x: np.log(max(x, a) / a) / np.log(b / a), lambda u: a * (b / a) ** u),
         "DiscreteUniform": (lambda x: (x - a) / (b - a + 1), lambda u: min(b, a + np.floor(u * (b - a + 1)))),
-        "Normal": (lambda x: special.ndtr((x - a) / b), lambda u: a + b * special.ndtri(u)),
+        "Normal": (lambda x: _ndtr((x - a) / b), lambda u: a + b * _ndtri(u)),
         "LogNormal": (
-            lambda x: special.ndtr((np.log(max(x, 0.0)) - a) / b),
-            lambda u: np.exp(a + b * special.ndtri(u)),
+            lambda x: _ndtr((np.log(max(x, 0.0)) - a) / b),
+            lambda u: np.exp(a + b * _ndtri(u)),
         ),
-        "HalfNormal": (lambda x: special.erf(x / a / 2**0.5), lambda u: a * 2**0.5 * special.erfinv(u)),
+        "HalfNormal": (lambda x: math.erf(x / a / 2**0.5), lambda u: a * abs(_ndtri((1 - u) / 2))),
         "Exponential": (lambda x: -np.expm1(-a * x), lambda u: -np.log1p(-u) / a),
         "Gamma": (lambda x: special.gammainc(a, b * max(x, 0)), lambda u: special.gammaincinv(a, u) / b),
         "Beta": (lambda x: special.betainc(a, b, np.clip(x, 0, 1)), lambda u: special.betaincinv(a, b, u)),

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,17 +24,18 @@ from hbvdsl.ir.program import Program
 from hbvdsl.ir.windows import Window
 from hbvdsl.model import simulation
 from hbvdsl.model.draws import Draws, Params, check_names, draws_from
-from hbvdsl.model.equations import Equations
 from hbvdsl.model.evaluator import Evaluator
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from hbvdsl.model.equations import Equations
+
 _TIGHT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class _Setup:
+class Setup:
     programs: Programs
     scenario: str | None = None
     fixed: Mapping[str, float] = field(default_factory=dict)
@@ -44,16 +44,16 @@ class _Setup:
     evaluators: dict[Any, Evaluator] = field(default_factory=dict)
 
 
-class Model(eqx.Module):
-    """Its leaves are its parameters' values. `api.model` adds what needs inference or a report."""
+class Model:
+    """`api.model` adds what needs inference or a report."""
 
-    parameters: dict[str, Float[Array, ""]]
-    _setup: _Setup = eqx.field(static=True)
+    def __init__(self, parameters: dict[str, Float[Array, ""]], _setup: Setup) -> None:
+        self.parameters, self._setup = parameters, _setup
 
     @classmethod
     def _of(cls, programs: Programs, solver: str | None = None, tolerance: float | None = None) -> Self:
         values = {name: jax.device_put(np.float64(p.value)) for name, p in programs[None].parameters.items()}
-        return cls(values, _Setup(programs, solver=solver, tolerance=tolerance))
+        return cls(values, Setup(programs, solver=solver, tolerance=tolerance))
 
     @property
     def scenarios(self) -> list[str]:
@@ -119,14 +119,9 @@ class Model(eqx.Module):
         progress: Progress | None = None,
     ) -> xr.Dataset:
         """Every compartment and output, by draw, time and the axes in `by`."""
-        accuracy = self.accuracy
-        solver = "tsit5" if accuracy.solver == "fast" and not self._setup.solver else accuracy.solver
-        tight = replace(
-            accuracy, solver=solver, tolerance=self._setup.tolerance or min(accuracy.tolerance, _TIGHT)
-        )
         return simulation.simulate(
             self.program,
-            lambda w: self.evaluator(w, tight),
+            self.close_evaluator,
             self.draws(params),
             times,
             by,
@@ -134,7 +129,7 @@ class Model(eqx.Module):
             progress,
             cohort=cohort,
             replicates=replicates,
-        )
+        ).dataset()
 
     def trace(
         self,
@@ -152,10 +147,12 @@ class Model(eqx.Module):
         self, params: Params = None, *, seed: int = 0, progress: Progress | None = None
     ) -> xr.Dataset:
         """`observed` and `predicted` for each row of data, by the same numerical path that a fit uses."""
-        return simulation.targets(self.program, self.evaluator, self.draws(params), seed, progress)
+        return simulation.targets(self.program, self.evaluator, self.draws(params), seed, progress).dataset()
 
     def equations(self) -> Equations:
         """The vector field, starting state, jumps and events, for `diffrax.diffeqsolve`."""
+        from hbvdsl.model.equations import Equations
+
         return Equations(self.program, self.accuracy, self.theta)
 
     def __repr__(self) -> str:
@@ -205,6 +202,13 @@ class Model(eqx.Module):
         if key not in self._setup.evaluators:
             self._setup.evaluators[key] = Evaluator(self.program, *key[1:])
         return self._setup.evaluators[key]
+
+    def close_evaluator(self, windows: Sequence[Window]) -> Evaluator:
+        """`simulate`'s, which solves more closely than a fit needs to."""
+        accuracy = self.accuracy
+        solver = "tsit5" if accuracy.solver == "fast" and not self._setup.solver else accuracy.solver
+        tolerance = self._setup.tolerance or min(accuracy.tolerance, _TIGHT)
+        return self.evaluator(windows, replace(accuracy, solver=solver, tolerance=tolerance))
 
     def runnable(self, windows: Sequence[Window]) -> Self:
         """The model, with the implicit solver if its own values need that. Raises if they cannot be solved."""

@@ -8,14 +8,13 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from hbvdsl.analysis.dates import DATE, time_of
 from hbvdsl.diagnostics import HbvError, HbvWarning, error, suggest
-from hbvdsl.engines.individuals.engine import people_in
-from hbvdsl.engines.individuals.trace import life_stories
 from hbvdsl.execution.batches import Progress
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis, shape_of
@@ -34,6 +33,19 @@ EvaluatorFor = Callable[[Sequence[Window]], Evaluator]
 _MOST_VALUES = 5_000_000
 _MOST_IN_REPLICATES = 50_000_000
 ERROR = ".error"
+
+
+class Labelled(NamedTuple):
+    """What an xarray Dataset is made from. The commands write these as they are, since xarray is slow to import."""
+
+    variables: dict[str, tuple[tuple[str, ...], Float[np.ndarray, "..."]]]
+    coords: dict[str, Any]
+    attrs: dict[str, str]
+
+    def dataset(self) -> xr.Dataset:
+        import xarray as xr
+
+        return xr.Dataset(*self)
 
 
 def quantity(program: Program, name: str) -> Expr:
@@ -135,10 +147,8 @@ def simulate(
     *,
     cohort: str | None = None,
     replicates: int | None = None,
-) -> xr.Dataset:
+) -> Labelled:
     """A value that has a Monte Carlo error comes with a second variable, whose name ends in `ERROR`."""
-    import xarray as xr
-
     followed = cohort_named(program, cohort)
     start, times = (
         followed.start if followed else program.clock.start,
@@ -184,7 +194,7 @@ def simulate(
             values = table[:, columns].reshape(*map(len, runs.values()), *shape)
             variables[name + ending] = ((*runs, "time", *(axis.name for axis in own_axes)), values)
     labels = {a.name: list(a.edges[:-1] if a.edges and not a.parent else a.labels) for a in axes}
-    return xr.Dataset(variables, {**runs, "time": times, **labels}, {"scenario": program.scenario or "base"})
+    return Labelled(variables, {**runs, "time": times, **labels}, {"scenario": program.scenario or "base"})
 
 
 def trace(
@@ -192,6 +202,9 @@ def trace(
 ) -> xr.Dataset:
     """The compartment, strata and attributes of a sample of the people whom `simulate` follows."""
     import xarray as xr
+
+    from hbvdsl.engines.individuals.engine import people_in
+    from hbvdsl.engines.individuals.trace import life_stories
 
     cycles, followed = cycles_of(program), cohort_named(program, cohort)
     if program.engine.name != "individuals" or cycles is None:
@@ -219,19 +232,21 @@ def trace(
 
 def targets(
     program: Program, evaluator_for: EvaluatorFor, draws: Draws, seed: int, progress: Progress | None
-) -> xr.Dataset:
-    import xarray as xr
-
+) -> Labelled:
     rows = program.observations
     if not rows:
         raise error("E0706", "the spec has no data to compare with", hint='add `observe "file.csv"`')
     readings = evaluator_for([row.window for row in rows]).read(draws.thetas, seed, progress)
     warn_of_failures(readings, draws.labels)
-    return xr.Dataset(
-        {"observed": ("id", [row.value for row in rows]), "predicted": (("draw", "id"), readings.values)},
+    return Labelled(
+        {
+            "observed": (("id",), np.array([row.value for row in rows])),
+            "predicted": (("draw", "id"), readings.values),
+        },
         {
             "draw": draws.labels,
             "id": [row.id for row in rows],
             "outcome": ("id", [row.outcome for row in rows]),
         },
+        {},
     )

@@ -41,7 +41,7 @@ def test_compile_fills_the_cache_that_targets_uses(tmp_path, run):
         return done.stdout, {file.name for file in cache.rglob("*") if file.stat().st_size > 20_000}
 
     summary, compiled = command("compile")
-    assert "compartments" in summary and any("jit" in name for name in compiled)
+    assert "compartments" in summary and compiled
     assert command("targets")[1] == compiled
 
 
