@@ -109,6 +109,8 @@ def _uses(program: Program) -> Iterator[tuple[Expr, Span, bool]]:
     """Every expression that a run evaluates, where it stands, and whether a person is in view there."""
     for leg in _legs(program):
         yield leg.size, leg.span, leg.source is not None and leg.kind != "total"
+        if leg.noise:
+            yield leg.noise.intensity, leg.noise.span, False
     for event in program.events.values():
         if event.trigger:
             yield from ((each, event.span, False) for each in (event.trigger.when, event.trigger.until))
@@ -145,6 +147,10 @@ def check_engine(program: Program) -> Iterator[Diagnostic]:
         for attribute in program.attributes.values():
             message = f"the `{name}` engine counts people, and cannot give each an attribute"
             yield Diagnostic("E1201", message, attribute.span, "use `engine individuals`, or an axis")
+    if name != "stochastic":
+        for span in dict.fromkeys(leg.noise.span for leg in _legs(program) if leg.noise):
+            hint = "use `engine stochastic`, or leave the noise out"
+            yield Diagnostic("E1201", f"the `{name}` engine cannot put noise on a rate", span, hint)
     if cycles := cycles_of(program):
         yield from _check_cycles(program, cycles)
         yield from (

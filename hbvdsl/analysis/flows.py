@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from hbvdsl.analysis import landing, life_tables, selection, stays, structure, supply, survival
+from hbvdsl.analysis import landing, life_tables, noise, selection, stays, structure, supply, survival
 from hbvdsl.analysis.scope import Context, Scope
 from hbvdsl.analysis.selection import Place
 from hbvdsl.analysis.units.places import chance, needed
@@ -208,10 +208,10 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
     if source is None:
         for axis, index in pins.items():
             size = build.pick(mean, axis, index) if (mean := averaged(size)).level < Level.STATE else size
-        size = head_count(
-            size, tuple(a for a in home.axes if a not in pins), bool(each), body, f"`{home.name}` here"
-        )
-        return [_averaged(scope, Leg(None, target, kind, size, tuple(pins.items()), body.span))]
+        free = tuple(axis for axis in home.axes if axis not in pins)
+        size = head_count(size, free, bool(each), body, f"`{home.name}` here")
+        noisy = noise.read(scope, node, free, context, has_source=False)
+        return [_averaged(scope, Leg(None, target, kind, size, tuple(pins.items()), body.span, noise=noisy))]
     mask = at_an_instant(selection.cut_mask_of(scope, origin, context), origin.span)
     choices = where.check(size, each=bool(each))
     landing.check_size(where)
@@ -231,11 +231,14 @@ def _leg(scope: Scope, node: Node, origin: Place, destination: Place, context: C
             "E0319", "who has a stay may depend on strata, but cannot change during the run", origin.span
         )
     whole = Leg(source, target, kind, size, (), body.span, is_for_the_cycle, tuple(where.ways.items()))
+    noisy = noise.read(scope, node, (*source.axes, *choices), context, has_source=True)
     legs = []
     for pins_here, among, picks in where.legs():
         share = build.mul(mask, among)
         stay = Stay(stages, averaged(share)) if stages > 1 else None
         leg = replace(whole, size=build.mul(share, size), pins=pins_here, stay=stay)
+        if noisy:
+            leg = replace(leg, noise=replace(noisy, factor=_picked(noisy.factor, picks)))
         legs.append(_averaged(scope, leg, picks))
         if outcome:
             own = outcome._replace(fraction=_picked(build.mul(share, outcome.fraction), picks))

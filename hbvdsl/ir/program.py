@@ -82,6 +82,19 @@ class Stay:
 
 
 @dataclass(frozen=True)
+class Noise:
+    """Gamma white noise. In a cycle of length h, `draw` has a mean of 1 and a variance of `intensity`² / h.
+
+    `factor` is the part of it that multiplies one leg's size. A flow's legs with the same `draw` share it.
+    """
+
+    intensity: Expr
+    draw: Expr
+    factor: Expr
+    span: Span
+
+
+@dataclass(frozen=True)
 class Leg:
     """People moving from one compartment to another. None stands for outside.
 
@@ -102,6 +115,7 @@ class Leg:
     # one, or into a `new` axis that the source lacks.
     ways: tuple[tuple[Axis, str], ...] = ()
     stay: Stay | None = None
+    noise: Noise | None = None
 
     @property
     def amount(self) -> Expr:

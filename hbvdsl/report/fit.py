@@ -48,6 +48,11 @@ def _headlines(summary: Summary) -> dict[str, str]:
         lines["largest R-hat"] = f"{max(each['r_hat'] or np.inf for each in parameters):.3f}"
         for kind in ("bulk", "tail"):
             lines[f"least {kind} ESS"] = f"{min(each[f'ess_{kind}'] for each in parameters):,.0f}"
+    if "log_likelihood_sd" in details:
+        sd = details["log_likelihood_sd"]
+        lines["particles"] = f"{details['particles']:,}"
+        lines["sd of the log likelihood's estimate"] = f"{np.inf if sd is None else sd:.2f}"
+        lines["moves accepted"] = f"{details['acceptance']:.0%}"
     if "divergences" in details:
         lines["divergences"] = f"{details['divergences']:,}"
     if "pareto_k" in details:
@@ -168,5 +173,9 @@ def fit_report(fit: Fit, program: Program) -> str:
         ),
         priors={name: prior_text(program.parameters[name]) for name in summary["parameters"]},
         traces=traces,
+        filtered="filtered" in fit.groups
+        and as_html(
+            fit_figures.filtered_figure(fit.groups["filtered"], program.clock), "The filtered states"
+        ),
         tolerances=path and as_html(fit_figures.tolerance_figure(path), "The path of the tolerance"),
     )

@@ -12,6 +12,7 @@ from hbvdsl.compiler.lower import evaluate  # isort: skip
 
 import jax
 import numpy as np
+import xarray as xr
 from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
@@ -131,6 +132,34 @@ def label_time(axes: Any, clock: Clock) -> None:
         axes.xaxis.set_major_formatter(lambda time, _: _time_text(clock, time))
     else:
         axes.set_xlabel(f"time ({clock.unit}s)" if clock.unit else "time")
+
+
+def filtered_figure(filtered: xr.Dataset, clock: Clock) -> Figure:
+    """Each compartment's people given the data so far, and then how many particles carried the weight."""
+    times, names = filtered["time"].values, filtered["compartment"].values
+    columns = min(len(names) + 1, 2 if len(names) == 3 else 3)
+    rows = -(-(len(names) + 1) // columns)
+    figure, grid = new_figure(rows, columns, size=(10, 2.5 * rows), squeeze=False)
+    is_sparse = len(times) < _MOST_LABELS
+    for axes, name in zip(grid.flat, names, strict=False):
+        low, median, high = filtered["people"].sel(compartment=name).values
+        if is_sparse:
+            axes.vlines(times, low, high, PALE, lw=5)
+        else:
+            axes.fill_between(times, low, high, color=PALE, lw=0)
+        axes.plot(times, median, "o" if is_sparse else "-", color=BLUE, ms=4)
+        axes.set_title(name, fontsize=9)
+    last = grid.flat[len(names)]
+    last.plot(
+        times, filtered["effective_particles"].values, "o" if is_sparse else "-", color=INK, lw=0.9, ms=4
+    )
+    last.set_title("effective particles", fontsize=9)
+    last.set_ylim(bottom=0)
+    for axes in grid.flat[: len(names) + 1]:
+        label_time(axes, clock)
+    for axes in grid.flat[len(names) + 1 :]:
+        axes.remove()
+    return figure
 
 
 def predictive_figure(observed: Float[np.ndarray, " row"], prior: Intervals, posterior: Intervals) -> Figure:

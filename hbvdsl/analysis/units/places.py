@@ -16,7 +16,7 @@ from hbvdsl.ir.build import ONE, ZERO
 from hbvdsl.ir.expr import Expr, Level
 
 
-def needed(scope: Scope, quantity: Quantity, power: int, span: Span, what: str) -> Expr:
+def needed(scope: Scope, quantity: Quantity, power: float, span: Span, what: str) -> Expr:
     """The value as that power of the model's unit of time. `what` names its place, for a warning."""
     unit, model = quantity.unit, scope.clock.unit
     if unit.loose or unit.raised or unit.time == power:

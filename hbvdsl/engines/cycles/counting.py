@@ -49,8 +49,18 @@ class Arithmetic(abc.ABC):
     def stated(self, k: Index, numbers: Mapping[str, People]) -> dict[str, People]:
         """Numbers that the spec fixes."""
 
+    def with_returns(
+        self, k: Index, means: Mapping[str, People], returns: Mapping[str, People], are_any: Any
+    ) -> dict[str, People]:
+        """`arrivals`, with those whom negative rates to outside add. There are seldom any."""
+        return self.arrivals(k, {**means, **returns})
 
-class _State(NamedTuple):
+    def noise(self, k: Index, spreads: Mapping[str, People]) -> dict[str, People]:
+        """Factors with a mean of 1, and these standard deviations. Only a random engine is asked for them."""
+        raise NotImplementedError
+
+
+class State(NamedTuple):
     people: dict[str, People]
     totals: Amounts
     fault: Fault
@@ -67,22 +77,26 @@ class CountingRun:
         self.plan = Plan(program, calendar, ledger, cohorts)
         size = sum(bool(each.axes) for each in walk(self.plan.expressions))
         if program.engine.name == "stochastic":
-            size += _IN_A_SAMPLER * (len(self.plan.stages) + len(self.plan.happenings) + bool(program.ageing))
+            samplers = sum(1 + bool(step.noises) for step in self.plan.stages) + len(self.plan.happenings)
+            size += _IN_A_SAMPLER * (samplers + bool(program.ageing))
         self._is_large = size > _MOST_IN_ONE_KERNEL
+
+    def steady(self, parameters: Values) -> Values:
+        """The parameters, and all that depends on them alone."""
+        exprs = frontier(self.plan.expressions, Level.PARAM)
+        return {**parameters, **dict(zip(exprs, evaluate(exprs, parameters), strict=True))}
 
     def solve(
         self, parameters: Values, initial: Mapping[str, People], arithmetic: Arithmetic, note: Note
     ) -> tuple[Float[Array, "row column"], Fault]:
-        steady = frontier(self.plan.expressions, Level.PARAM)
-        known = {**parameters, **dict(zip(steady, evaluate(steady, parameters), strict=True))}
-        walker = _Walker(self, known, self.calendar.timetable(parameters), arithmetic, note)
+        walker = Walker(self, self.steady(parameters), self.calendar.timetable(parameters), arithmetic, note)
         start = walker.start(initial)
         segments = max(1, len(self.cohorts))
         rows = jnp.asarray(self.ledger.rows_by_boundary(segments))
         lasts = np.array([self.ledger.last_boundary(segment) for segment in range(segments)])
 
         def follow(carried: tuple[Array, Fault], segment: Index) -> Any:
-            def advance(carry: tuple[_State, Array], k: Index) -> Any:
+            def advance(carry: tuple[State, Array], k: Index) -> Any:
                 before, table = carry
                 k = in_many_kernels(k) if self._is_large else k
                 state = walker.boundary(before, k, segment)
@@ -105,7 +119,7 @@ class CountingRun:
         )[0]
 
 
-class _Walker:
+class Walker:
     """One traced run."""
 
     def __init__(
@@ -114,7 +128,7 @@ class _Walker:
         self.run, self.plan, self.calendar = run, run.plan, run.calendar
         self.known, self.timetable, self.arithmetic, self.note = known, timetable, arithmetic, note
 
-    def _known(self, state: _State, when: Values) -> Values:
+    def _known(self, state: State, when: Values) -> Values:
         latches = {latch_of(name): value for name, value in state.latches.items()}
         latches |= zip(self.plan.notes, state.notes, strict=True)
         return {
@@ -130,7 +144,7 @@ class _Walker:
             (number, self.run.ledger.gathered(number, value, expr.axes)) for (number, expr), value in values
         ]
 
-    def _checked(self, state: _State, names: Sequence[str], k: Index) -> _State:
+    def _checked(self, state: State, names: Sequence[str], k: Index) -> State:
         fault = state.fault
         for name in dict.fromkeys(names):
             people = state.people[name]
@@ -138,7 +152,7 @@ class _Walker:
             fault = self.note(fault, self.plan.size_checks[name], k, bad, people)
         return state._replace(fault=fault)
 
-    def _set(self, state: _State, exprs: Mapping[str, Expr], known: Values, k: Index, cause: str) -> _State:
+    def _set(self, state: State, exprs: Mapping[str, Expr], known: Values, k: Index, cause: str) -> State:
         values = dict(
             zip((f"{cause}: {name}" for name in exprs), evaluate(exprs.values(), known), strict=True)
         )
@@ -146,9 +160,9 @@ class _Walker:
         people = state.people | {name: whole[f"{cause}: {name}"] for name in exprs}
         return self._checked(state._replace(people=people), list(exprs), k)
 
-    def start(self, initial: Mapping[str, People]) -> _State:
+    def start(self, initial: Mapping[str, People]) -> State:
         homes, stated = self.plan.compartments, self.run.program.compartments
-        state = _State(
+        state = State(
             {n: jnp.zeros(shape_of(c.axes)) for n, c in homes.items()},
             self.run.ledger.zeros(),
             no_fault(),
@@ -160,10 +174,10 @@ class _Walker:
             state, exprs, {stated[n].state: value for n, value in initial.items()}, jnp.array(0), "start"
         )
 
-    def stocks(self, state: _State, k: Index) -> Amounts:
+    def stocks(self, state: State, k: Index) -> Amounts:
         return dict(self._gathered(self.plan.stocks, self._known(state, self.calendar.at_start(k))))
 
-    def boundary(self, state: _State, k: Index, segment: Index) -> _State:
+    def boundary(self, state: State, k: Index, segment: Index) -> State:
         state, ageing = (
             either(k > 0, self._noted(state, k), state) if self.plan.notes else state,
             self.run.program.ageing,
@@ -179,7 +193,7 @@ class _Walker:
             state = self._watch(state, each, k)
         for i, (cohort, recruits) in enumerate(zip(self.run.cohorts, self.plan.recruits, strict=True)):
 
-            def recruit(s: _State, recruits: Mapping[str, Expr] = recruits) -> _State:
+            def recruit(s: State, recruits: Mapping[str, Expr] = recruits) -> State:
                 return self._set(s, recruits, self._known(s, self.calendar.at_start(k)), k, "recruit")
 
             due = (segment == i) & (k == self.calendar.cycles.boundary_at(cohort.start))
@@ -188,12 +202,12 @@ class _Walker:
                 state = state._replace(notes=[jnp.where(due, 0.0, note) for note in state.notes])
         return self._noted(state, k)
 
-    def _noted(self, state: _State, k: Index) -> _State:
+    def _noted(self, state: State, k: Index) -> State:
         return state._replace(
             notes=evaluate(self.plan.notes.values(), self._known(state, self.calendar.at_start(k)))
         )
 
-    def _watch(self, state: _State, happening: Happening, k: Index) -> _State:
+    def _watch(self, state: State, happening: Happening, k: Index) -> State:
         assert happening.trigger is not None
         conditions = [happening.trigger.when, happening.trigger.until]
         when, until = (
@@ -206,7 +220,7 @@ class _Walker:
         is_on &= ~(evaluate(conditions[1:], self._known(state, self.calendar.at_start(k)))[0] > 0)
         return state._replace(latches=state.latches | {happening.name: jnp.where(is_on, 1.0, 0.0)})
 
-    def _happen(self, state: _State, happening: Happening, k: Index) -> _State:
+    def _happen(self, state: State, happening: Happening, k: Index) -> State:
         state = self._take(state, happening.step, k)
         for i, rescaled in enumerate(happening.rescales):
             state = self._set(
@@ -214,7 +228,7 @@ class _Walker:
             )
         return state
 
-    def cycle(self, state: _State, k: Index) -> _State:
+    def cycle(self, state: State, k: Index) -> State:
         state = self._accrue(state, self.calendar.at_start(k), self.timetable.opening[k])
         for step in self.plan.stages:
             state = self._take(state, step, k)
@@ -239,7 +253,7 @@ class _Walker:
             state = self._accrue(state, self.calendar.at_end(k), self.timetable.closing[k])
         return state
 
-    def _accrue(self, state: _State, when: Values, weight: Array) -> _State:
+    def _accrue(self, state: State, when: Values, weight: Array) -> State:
         gains = self._gathered(self.plan.integrands, self._known(state, when))
         return state._replace(totals=added(state.totals, [(number, weight * gain) for number, gain in gains]))
 
@@ -247,7 +261,7 @@ class _Walker:
         ageing = self.run.program.ageing
         return [each for each in self.plan.compartments.values() if ageing and ageing.axis in each.axes]
 
-    def _aged(self, state: _State, older: Mapping[str, People]) -> _State:
+    def _aged(self, state: State, older: Mapping[str, People]) -> State:
         ageing = self.run.program.ageing
         assert ageing is not None
         axis, people = ageing.axis, dict(state.people)
@@ -260,10 +274,17 @@ class _Walker:
             people[name] = people[name] - gone + come
         return state._replace(people=people)
 
-    def _take(self, state: _State, step: Step, k: Index) -> _State:
+    def _take(self, state: State, step: Step, k: Index) -> State:
         known = self._known(state, self.calendar.at_start(k))
         moves = [*step.entering, *(move for _, own, _ in step.leaving for move in own)]
         length = 1.0 if step.in_event else self.calendar.cycles.length
+        if step.noises:
+            intensities = evaluate([intensity for _, intensity in step.noises.values()], known)
+            spreads = {
+                label: each / length**0.5 for label, each in zip(step.noises, intensities, strict=True)
+            }
+            factors = self.arithmetic.noise(k, spreads)
+            known = {**known, **{draw: factors[label] for label, (draw, _) in step.noises.items()}}
         sizes = {
             move.label: spread(size, move.leg.size.axes, move.moved.axes, jnp)
             for move, size in zip(moves, evaluate([move.leg.size for move in moves], known), strict=True)
@@ -271,23 +292,23 @@ class _Walker:
         coming = {move.label: sizes[move.label] * length for move in step.entering}
         fixed = {m.label: sizes[m.label] for m in moves if step.in_event and m.leg.kind == "total"}
         fixed = self.arithmetic.stated(k, fixed)
-        groups, fault = [], state.fault
+        groups, returns, fault = [], dict[str, People](), state.fault
         for home, own, check in step.leaving:
             people = state.people[home.name]
             shares = _shares(own, people, [fixed.get(move.label, sizes[move.label]) for move in own], length)
             bad, culprit, value = unsound(shares, [move.may_add for move in own])
             fault = self.note(fault, check, k, bad & ((people > 0) | _is_wanted(own, sizes)), value, culprit)
             shares = [jnp.where(jnp.isfinite(share), share, 0) for share in shares]
-            coming |= {
+            returns |= {
                 m.label: jnp.where(s < 0, s * people, 0)
                 for m, s in zip(own, shares, strict=True)
-                if m.may_add
+                if m.may_add and m.label not in fixed
             }
             groups.append(_competing(own, people, shares, fixed))
         taken = self.arithmetic.split(k, groups)
-        came = self.arithmetic.arrivals(
-            k, {label: mean for label, mean in coming.items() if label not in fixed}
-        )
+        coming = {label: mean for label, mean in coming.items() if label not in fixed}
+        are_any = jnp.array([(sizes[label] < 0).any() for label in returns], bool).any()
+        came = self.arithmetic.with_returns(k, coming, returns, are_any)
         known = {
             **known,
             **{
@@ -295,7 +316,7 @@ class _Walker:
             },
         }
         updated = dict(zip(step.updates, evaluate(step.updates.values(), known), strict=True))
-        state = _State(
+        state = State(
             state.people | updated,
             added(state.totals, self._gathered(step.counts, known)),
             fault,

@@ -105,18 +105,29 @@ class Ledger:
         parts = [*(after[i] for i in range(len(self.measures))), *(before[i] for i in self.of_kind("event"))]
         return jnp.concatenate([jnp.zeros(0), *parts])
 
+    @property
+    def width(self) -> int:
+        return self._starts()[2]
+
+    @property
+    def boundaries(self) -> Int[np.ndarray, " row"]:
+        return np.array([boundary for _, boundary in self._rows], int)
+
+    def cells(self, request: Request) -> Int[np.ndarray, "2 period strata"]:
+        """Where each reading opens and closes, in the flattened table. It holds once all have been asked for."""
+        starts, earlier, width = self._starts()
+        i = next(i for i, each in enumerate(self.requests) if each is request)
+        places = np.array([period[:2] for period in request.periods]).T
+        first = places // 2 * width + np.where(places % 2, earlier.get(i, 0), starts[i])
+        return first[:, :, None] + np.arange(len(request.strata))
+
     def answers(
         self, table: Float[Array, "row column"]
     ) -> list[tuple[Request, Float[Array, "period strata"]]]:
         if not self.requests:
             return []
-        starts, earlier, width = self._starts()
-        cells, counted = [], []
-        for i, request in enumerate(self.requests):
-            places = np.array([period[:2] for period in request.periods]).T
-            first = places // 2 * width + np.where(places % 2, earlier.get(i, 0), starts[i])
-            cells.append((first[:, :, None] + np.arange(len(request.strata))).reshape(2, -1))
-            counted.append(np.full(cells[-1].shape[1], request.is_total))
+        cells = [self.cells(request).reshape(2, -1) for request in self.requests]
+        counted = [np.full(own.shape[1], r.is_total) for r, own in zip(self.requests, cells, strict=True)]
         opening, closing = table.ravel()[np.concatenate(cells, 1)]
         values = closing - jnp.where(np.concatenate(counted), opening, 0)
         parts = jax.lax.split(values, [len(each) for each in counted])

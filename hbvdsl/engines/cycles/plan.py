@@ -45,6 +45,8 @@ class Step:
     # What each measure gains, by its number in the ledger.
     counts: Mapping[int, Expr]
     in_event: bool
+    # By label, what stands for each noise on the rates, and its intensity.
+    noises: Mapping[str, tuple[Expr, Expr]]
 
 
 @dataclass(frozen=True)
@@ -131,12 +133,21 @@ class Plan:
     def _step(self, names: Sequence[str], counts: dict[int, Expr], *, in_event: bool) -> Step:
         by_source: dict[str | None, list[Move]] = {}
         changes: dict[str, list[Expr]] = {}
+        noises: dict[str, tuple[Expr, Expr]] = {}
         for name in names:
+            draws = list(dict.fromkeys(leg.noise.draw for leg in self._legs[name] if leg.noise))
             for index, stated in enumerate(self._legs[name]):
                 if stated.size.equals(0):
                     continue
                 snapped = replace(stated, size=self._calendar.snapped(stated.size))
                 leg = self.tunnels.leg(snapped, in_event=in_event)
+                if noise := leg.noise:
+                    label = f"{name}: noise {draws.index(noise.draw)}"
+                    draw = node("input", (), noise.draw.axes, label)
+                    noises[label] = draw, build.widen(self._restated(noise.intensity), draw.axes)
+                    leg = replace(
+                        leg, size=build.mul(leg.size, build.substitute(noise.factor, {noise.draw: draw}))
+                    )
                 source, target = (end.name if end else None for end in (leg.source, leg.target))
                 moves = by_source.setdefault(source, [])
                 label = f"{name}: {source} -> {target}"
@@ -160,16 +171,29 @@ class Plan:
                     (home, tuple(moves), self._check(Check("moves", source, home.axes, home.span, blame)))
                 )
         updates = {name: build.add(self.compartments[name].state, *parts) for name, parts in changes.items()}
-        return Step(tuple(leaving), tuple(by_source.get(None, ())), updates, counts, in_event)
+        return Step(tuple(leaving), tuple(by_source.get(None, ())), updates, counts, in_event, noises)
+
+    @property
+    def _steps(self) -> list[Step]:
+        return [*self.stages, *(each.step for each in self.happenings)]
+
+    @property
+    def moves(self) -> list[Move]:
+        return [
+            m
+            for step in self._steps
+            for m in (*step.entering, *(m for _, own, _ in step.leaving for m in own))
+        ]
 
     @property
     def expressions(self) -> list[Expr]:
-        steps = [*self.stages, *(each.step for each in self.happenings)]
-        moves = [
-            m for step in steps for m in (*step.entering, *(m for _, own, _ in step.leaving for m in own))
-        ]
+        steps, moves = self._steps, self.moves
         tables = [self.stocks, self.integrands, *(step.counts for step in steps)]
-        return [*(move.leg.size for move in moves), *(expr for table in tables for expr in table.values())]
+        return [
+            *(move.leg.size for move in moves),
+            *(intensity for step in steps for _, intensity in step.noises.values()),
+            *(expr for table in tables for expr in table.values()),
+        ]
 
 
 def _in_population(program: Program, by_leg: list[tuple[Leg, Expr]], others: list[Expr]) -> list[Expr]:
