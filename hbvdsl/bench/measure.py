@@ -92,7 +92,12 @@ def _apart_from_other_traces() -> Iterator[None]:
 
 
 def measure(model: Model, plan: Plan, stages: Stages = silent) -> dict[str, Any]:
-    """Draws come from the priors, as they do in a calibration."""
+    """Draws come from the priors, as they do in a calibration. All batches run on one kind of device."""
+    with jax.default_device(chosen_devices()[0]):
+        return _measured(model, plan, stages)
+
+
+def _measured(model: Model, plan: Plan, stages: Stages) -> dict[str, Any]:
     batches, windows = sorted({int(size) for size in plan.sizes}), _windows(model.program)
     thetas = _prior_draws(model, max(*batches, CHECKED_DRAWS), plan.seed)
     evaluator, runs = model.evaluator(windows), []
@@ -105,7 +110,7 @@ def measure(model: Model, plan: Plan, stages: Stages = silent) -> dict[str, Any]
             # The speed of failures means nothing. This explains them, or turns to the implicit solver.
             if (stiff := model.runnable(windows)) is model:
                 raise error("E0907", f"no draw from the priors gave a {kind}", hint="narrow the priors")
-            return measure(stiff, plan, stages)
+            return _measured(stiff, plan, stages)
         runs.append(figures)
         # The two precisions would draw different random numbers, so one could not be checked by the other.
         if plan.float32 and not is_random:

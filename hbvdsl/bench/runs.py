@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import functools
 import time
@@ -24,59 +25,51 @@ CHECKED_DRAWS = 32
 MOST_ERROR, MOST_MEDIAN_ERROR = 1e-2, 1e-3
 # A number this far below the largest of its kind counts as 0.
 _NEGLIGIBLE = 1e-6
-_GROUPED_FROM = 256
 # A batch is left out if it would take this many times the time allowed.
 _OVERRUN = 10
 
 
-def _simulate(evaluator: Evaluator, precision: str, theta: Array, key: Array) -> Float[Array, " window"]:
-    with jax.enable_x64(precision == "float64"):
-        return evaluator(theta.astype(precision), key).values
+def _simulate(evaluator: Evaluator, theta: Array, key: Array) -> Float[Array, " window"]:
+    return evaluator(theta, key).values
 
 
-def _differentiate(
-    evaluator: Evaluator, precision: str, theta: Array, key: Array
-) -> Float[Array, " parameter"]:
+def _differentiate(evaluator: Evaluator, theta: Array, key: Array) -> Float[Array, " parameter"]:
     """By the logs of the parameters, so that the parts are comparable. A failed run gives NaN."""
-    with jax.enable_x64(precision == "float64"):
-        theta = theta.astype(precision)
-        value, gradient = jax.value_and_grad(lambda at: jnp.arcsinh(evaluator(at, key).values).sum())(theta)
-        return jnp.where(jnp.isnan(value), jnp.nan, gradient * theta)
+    value, gradient = jax.value_and_grad(lambda at: jnp.arcsinh(evaluator(at, key).values).sum())(theta)
+    return jnp.where(jnp.isnan(value), jnp.nan, gradient * theta)
 
 
 @contextlib.contextmanager
-def _cache_hits() -> Iterator[list[str]]:
-    hits: list[str] = []
+def _compilations() -> Iterator[collections.Counter[str]]:
+    """Counts JAX's events by the last parts of their names."""
+    events = collections.Counter[str]()
 
-    def listen(event: str, **_: Any) -> None:
-        if event.endswith("/cache_hits"):
-            hits.append(event)
+    def listen(event: str, *_: Any, **__: Any) -> None:
+        events[event.rpartition("/")[2]] += 1
 
     jax.monitoring.register_event_listener(listen)
+    jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield hits
+        yield events
     finally:
         jax.monitoring.unregister_event_listener(listen)
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def time_runs(
     evaluator: Evaluator, thetas: Thetas, kind: str, precision: str, sizes: Sequence[int], seconds: float
 ) -> tuple[dict[str, Any], Float[np.ndarray, "draw number"]]:
     """The figures, and the results of the draws that are checked."""
-    function = functools.partial(_simulate if kind == "simulation" else _differentiate, evaluator, precision)
-    programs, keys = (
-        {group: Batched(function, group) for group in {1, evaluator.group}},
-        keys_for(0, len(thetas)),
-    )
-    with _cache_hits() as hits:
+    function = functools.partial(_simulate if kind == "simulation" else _differentiate, evaluator)
+    batched, keys = Batched(function, evaluator.group, precision), keys_for(0, len(thetas))
+    with _compilations() as events:
         began = time.perf_counter()
-        programs[1].compile(thetas[:1], keys[:1])
+        batched.compile(thetas[:1], keys[:1])
         compiling = time.perf_counter() - began
     batches: list[dict[str, Any]] = []
     for size in sizes:
         if batches and size / batches[-1]["per_second"] > _OVERRUN * seconds + 1:
             break
-        batched = programs[evaluator.group if size >= _GROUPED_FROM else 1]
         memory = batched.compile(thetas[:size], keys[:size])
         done, began = 0, time.perf_counter()
         while not done or time.perf_counter() - began < seconds:
@@ -86,12 +79,12 @@ def time_runs(
         batches.append(
             {"size": size, "per_second": done / (time.perf_counter() - began), "call_bytes": memory}
         )
-    checked = programs[1](thetas[:CHECKED_DRAWS], keys[:CHECKED_DRAWS])
+    checked = batched(thetas[:CHECKED_DRAWS], keys[:CHECKED_DRAWS])
     return {
         "kind": kind,
         "precision": precision,
         "compile_seconds": compiling,
-        "was_cached": bool(hits),
+        "was_cached": events["backend_compile_duration"] <= events["cache_hits"],
         "failed_share": float(np.isnan(checked).all(1).mean()),
         "batches": batches,
     }, checked

@@ -56,10 +56,11 @@ def _with_gradient(run: Callable[..., Reading], weights: Array, theta: Array, st
 
 class _Compiled:
     def __init__(self, run: Any) -> None:
-        group = _GROUP if state_count(run.program.compartments.values()) <= FEW_STATES else 1
+        states = state_count(run.program.compartments.values())
+        group = _GROUP if states <= FEW_STATES else 1
         self.run = run
-        self.values, self.singly = Batched(run, group), Batched(run)
-        self.gradients = Batched(functools.partial(_with_gradient, run), group)
+        self.values, self.singly = Batched(run, group, states=states), Batched(run, states=states)
+        self.gradients = Batched(functools.partial(_with_gradient, run), group, states=states)
 
     def explain(self, thetas: Thetas, readings: Reading) -> dict[int, Diagnostic]:
         return {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import math
 import threading
@@ -15,7 +16,7 @@ import jax
 import numpy as np
 
 from hbvdsl.execution.cluster import current_cluster
-from hbvdsl.execution.devices import chosen_devices
+from hbvdsl.execution.devices import chosen_devices, wants_a_gpu
 from hbvdsl.execution.programs import Columns, InTurn, SideBySide, bytes_needed
 from hbvdsl.execution.tasks import run_tasks, worker_count
 
@@ -38,8 +39,8 @@ class _Work:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Work, (self.function, self.group, self.is_double)
 
-    def program(self) -> InTurn | SideBySide:
-        devices = tuple(chosen_devices())
+    def program(self, on_gpus: bool) -> InTurn | SideBySide:
+        devices = tuple(chosen_devices(on_gpus=on_gpus))
         with self._lock:
             if devices not in self._programs:
                 # A CPU counts as several devices only if the user has asked JAX for that.
@@ -49,10 +50,17 @@ class _Work:
                 )
             return self._programs[devices]
 
-    def __call__(self, columns: Columns) -> tuple[Any, int, float]:
+    @contextlib.contextmanager
+    def settings(self, on_gpus: bool) -> Iterator[None]:
+        """JAX's, for tracing and calling. The engines trace differently for a CPU and for a GPU."""
+        with jax.enable_x64(self.is_double), jax.default_device(chosen_devices(on_gpus=on_gpus)[0]):
+            yield
+
+    def __call__(self, task: tuple[Columns, bool]) -> tuple[Any, int, float]:
         """The results, their number and the seconds that they took."""
-        program = self.program()
-        with jax.enable_x64(self.is_double):
+        columns, on_gpus = task
+        program = self.program(on_gpus)
+        with self.settings(on_gpus):
             if isinstance(program, InTurn):
                 program.compiled(columns)
             began = time.perf_counter()
@@ -64,10 +72,14 @@ class Batched:
 
     It uses all cores, all GPUs, or the cluster of `use_scheduler`. On a CPU, `group` draws go into each
     call of the compiled program, which saves time when one draw takes microseconds, and a draw's result does
-    not depend on how many others there are, or on how they are shared out.
+    not depend on how many others there are, or on how they are shared out. `states` is the size of a draw's
+    model, by which a batch is judged large enough for a GPU.
     """
 
-    def __init__(self, function: Callable[..., Any], group: int = 1, precision: str = "float64") -> None:
+    def __init__(
+        self, function: Callable[..., Any], group: int = 1, precision: str = "float64", *, states: int = 10
+    ) -> None:
+        self._states = states
         self._work = _Work(function, group, precision == "float64")
         self._draws_a_second, self._bytes_a_draw = 0.0, 1.0
         if precision != "float64":
@@ -92,10 +104,12 @@ class Batched:
             shapes = jax.eval_shape(self._work.function, *(np.zeros(c.shape[1:], c.dtype) for c in columns))
             yield slice(0, 0), jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), shapes)
             return
-        program = None if current_cluster() else self._work.program()
-        results = (
-            self._on_devices(program, columns) if isinstance(program, SideBySide) else self._in_tasks(columns)
-        )
+        on_gpus = wants_a_gpu(len(columns[0]) * self._states)
+        program = None if current_cluster() else self._work.program(on_gpus)
+        if isinstance(program, SideBySide):
+            results = self._on_devices(program, columns, on_gpus)
+        else:
+            results = self._in_tasks(columns, on_gpus)
         done = 0
         for part, count in results:
             if progress:
@@ -105,14 +119,16 @@ class Batched:
 
     def compile(self, *arrays: Any) -> int:
         """Compiles for these draws on this machine. Gives the bytes that one call takes on a core or GPU."""
-        program, columns = self._work.program(), [np.asarray(array) for array in arrays]
-        with jax.enable_x64(self._work.is_double):
+        columns, on_gpus = [np.asarray(array) for array in arrays], wants_a_gpu(len(arrays[0]) * self._states)
+        program = self._work.program(on_gpus)
+        with self._work.settings(on_gpus):
             if isinstance(program, InTurn):
                 return bytes_needed(program.compiled(columns))
             return bytes_needed(program.compiled(columns, program.size_for(columns)))
 
-    def _in_tasks(self, columns: Columns) -> Iterator[tuple[Any, int]]:
-        for part, count, seconds in run_tasks(self._work, self._shares(columns)):
+    def _in_tasks(self, columns: Columns, on_gpus: bool) -> Iterator[tuple[Any, int]]:
+        tasks = ((share, on_gpus) for share in self._shares(columns))
+        for part, count, seconds in run_tasks(self._work, tasks):
             self._draws_a_second = count / max(seconds, 1e-6)
             self._bytes_a_draw = 1 + sum(leaf.nbytes for leaf in jax.tree.leaves(part)) / count
             yield part, count
@@ -132,11 +148,11 @@ class Batched:
             yield [column[start:end] for column in columns]
             start = end
 
-    def _on_devices(self, program: SideBySide, columns: Columns) -> Iterator[tuple[Any, int]]:
-        with jax.enable_x64(self._work.is_double):
+    def _on_devices(self, program: SideBySide, columns: Columns, on_gpus: bool) -> Iterator[tuple[Any, int]]:
+        with self._work.settings(on_gpus):
             size = program.size_for(columns)
         for start in range(0, len(columns[0]), size):
             rows = [column[start : start + size] for column in columns]
-            with jax.enable_x64(self._work.is_double):
+            with self._work.settings(on_gpus):
                 results = program(rows, size)
             yield results, len(rows[0])

@@ -10,6 +10,7 @@ from importlib.metadata import version
 from typing import Any
 
 from hbvdsl.diagnostics import error
+from hbvdsl.execution.devices import share_the_cards
 from hbvdsl.execution.threads import as_task
 
 PROGRAMS_KEPT = 32
@@ -19,6 +20,16 @@ _loading = threading.Lock()
 @functools.cache
 def versions() -> str:
     return ", ".join(f"{name} {version(name)}" for name in ("hbvdsl", "jax"))
+
+
+@functools.cache
+def _leave_room_for_neighbours() -> None:
+    """Before JAX starts. The workers on one host may well share its cards."""
+    from distributed import get_client, get_worker
+    from distributed.comm import get_address_host
+
+    hosts = [get_address_host(address) for address in get_client().nthreads()]
+    share_the_cards(hosts.count(get_address_host(get_worker().address)))
 
 
 @functools.lru_cache(PROGRAMS_KEPT)
@@ -37,5 +48,6 @@ def perform(name: str, client_versions: str, item: bytes) -> bytes:
             hint="install the same versions everywhere",
         )
     with _loading:
+        _leave_room_for_neighbours()
         work = _fetched(name)
     return pickle.dumps(as_task(work, pickle.loads(item)))

@@ -159,6 +159,8 @@ def test_workers_compile_once_redo_lost_tasks_and_pass_errors_on(dask, tmp_path,
             np.testing.assert_array_equal(batched(np.arange(count)), 2 * np.arange(count))
         traced = list(map(int, (tmp_path / "traces").read_text().split()))
         assert sorted(traced) == sorted(worker.pid for worker in workers)
+        shares = run_tasks(lambda _: os.environ["XLA_PYTHON_CLIENT_MEM_FRACTION"], range(8))
+        assert set(map(float, shares)) == {0.75 / 2}
 
         assert list(run_tasks(fatal_once, range(20))) == [item**2 for item in range(20)]
         assert sorted(worker.poll() is None for worker in workers) == [False, True]

@@ -1,8 +1,12 @@
+import os
 import re
+import types
 
+import numpy as np
 import pytest
 
 import hbvdsl
+from hbvdsl.execution import devices
 
 
 def test_an_absent_gpu_is_a_clear_error(run, specs):
@@ -27,7 +31,6 @@ def test_the_gambia_objective_and_gradient_lower_for_cuda_with_no_host_callbacks
 
     import jax
     import jax.numpy as jnp
-    import numpy as np
 
     from hbvdsl.execution.programs import SideBySide
 
@@ -44,3 +47,37 @@ def test_the_gambia_objective_and_gradient_lower_for_cuda_with_no_host_callbacks
     assert calls_out(lowered) == set()
     assert "32x9x2x200xf64" in lowered.as_text()
     assert calls_out(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(np.zeros(2)))
+
+
+@pytest.fixture
+def with_a_card(monkeypatch):
+    """JAX as it would be with one GPU beside the CPU."""
+    from hbvdsl.execution.batches import jax
+
+    cpus, card = jax.local_devices(backend="cpu"), types.SimpleNamespace(platform="gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpus if backend == "cpu" else [card])
+    with jax.default_device(None):
+        yield jax
+
+
+def test_only_large_batches_go_to_a_gpu_unless_a_device_was_named(with_a_card):
+    def platform(states):
+        return devices.chosen_devices(on_gpus=devices.wants_a_gpu(states))[0].platform
+
+    assert [platform(states) for states in (3, 4 * 3600, 1000 * 3600)] == ["cpu", "cpu", "gpu"]
+    for named in ("cpu", "gpu"):
+        with with_a_card.default_device(named):
+            assert platform(3) == platform(1e9) == named
+
+
+def test_a_small_batch_never_touches_the_card(with_a_card):
+    from hbvdsl.execution.batches import Batched
+
+    assert Batched(lambda x: 2 * x, states=3600)(np.arange(4.0)).tolist() == [0, 2, 4, 6]
+
+
+def test_a_users_own_share_of_a_card_stands(monkeypatch):
+    own = {"XLA_CLIENT_MEM_FRACTION": "0.1", "XLA_PYTHON_CLIENT_PREALLOCATE": "true"}
+    monkeypatch.setattr(os, "environ", dict(own))
+    devices.share_the_cards(4)
+    assert os.environ == own

@@ -20,7 +20,7 @@ require y at 1 between 0 and 2.5
 DATA = "outcome,time,value\nx,1,0.9\nA,1,0.5\n"
 
 
-def test_awkward_priors_and_failed_solves_give_the_posterior_of_importance_sampling(toy):
+def test_awkward_priors_and_failed_solves_give_the_posterior_of_importance_sampling(toy, monkeypatch):
     rng = np.random.default_rng(0)
     top = stats.truncnorm.rvs(-0.5, np.inf, 1, size=400_000, random_state=rng)
     p = rng.uniform(0, top)
@@ -28,6 +28,10 @@ def test_awkward_priors_and_failed_solves_give_the_posterior_of_importance_sampl
     means = np.average([top, p], 1, weights)
     sds = np.diag(np.cov([top, p], aweights=weights)) ** 0.5
     model = toy(AWKWARD, DATA)
+    quick = hbvdsl.fit(model)
+    assert quick.converged and quick.summary["method"] == "importance"
+    assert (np.abs(quick.draws[["top", "p"]].mean() - means) < 0.1 * sds).all()
+    monkeypatch.setattr("hbvdsl.inference.methods.adaptive_importance._MOST_PARAMETERS", 0)
     fit = hbvdsl.fit(model)
     # Steps that the solver fails on are divergences, and the `require` does not excuse them.
     assert "diverged" in " ".join(fit.summary["steps"]) and fit.summary["method"] == "smc"
@@ -67,3 +71,15 @@ def test_simulation_based_calibration_gives_uniform_ranks(outbreak):
     ranks = calibration_checks.ranks(outbreak, 25, kept=9, **options).to_numpy()
     assert stats.chisquare(np.bincount(ranks.ravel() // 2, minlength=5)).pvalue > 0.005
     assert (np.abs(ranks.mean(0) - 4.5) < 3 * (99 / 12 / 25) ** 0.5).all()
+
+
+def test_chains_side_by_side_take_the_steps_that_they_take_alone(outbreak, monkeypatch):
+    options = {"starts": 1, "chains": 3, "warmup": 10, "draws": 10}
+    alone = hbvdsl.fit(outbreak, "nuts", **options)
+    monkeypatch.setattr("hbvdsl.inference.methods.nuts.kernel.Kernel.is_on_a_gpu", lambda self, chains: True)
+    monkeypatch.setattr("hbvdsl.inference.methods.nuts.kernel.run_tasks", None)
+    monkeypatch.setattr("hbvdsl.engines.ode.solver.on_a_cpu", lambda: False)
+    together = hbvdsl.fit(hbvdsl.load(next(iter(outbreak.program.spec_files))), "nuts", **options)
+    np.testing.assert_allclose(together.draws, alone.draws, rtol=1e-4)
+    assert together.summary["simulations"] == alone.summary["simulations"]
+    assert len(together.draws.drop_duplicates()) > 20

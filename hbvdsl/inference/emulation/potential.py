@@ -28,6 +28,7 @@ class EmulatedPotential:
     """
 
     runs = 0
+    run_time = ("_table",)
 
     def __init__(self, problem: Problem) -> None:
         self.problem, names = problem, problem.prior.names

@@ -16,6 +16,7 @@ import optax
 from jaxtyping import Bool, Float
 
 from hbvdsl.compiler.dependence import likelihood_parameters
+from hbvdsl.compiler.stored import Stored
 from hbvdsl.inference.emulation.emulator import Emulator, Links, distances, features, matern
 from hbvdsl.inference.job import Runs
 from hbvdsl.inference.posterior.priors import Thetas
@@ -84,10 +85,12 @@ def _gradient(kernel: dict[str, Any], inputs: Points, outputs: Components) -> di
     }
 
 
-_begin = jax.jit(_OPTIMISER.init)
+@Stored
+def _begin(kernel: Any) -> Any:
+    return _OPTIMISER.init(kernel)
 
 
-@jax.jit
+@Stored
 def _updated(kernel: Any, gradient: Any, state: Any) -> tuple[Any, Any]:
     updates, state = _OPTIMISER.update(gradient, state)
     return optax.apply_updates(kernel, updates), state

@@ -179,6 +179,8 @@ class Likelihood:
     `known` gives `OBSERVED`, and parameters that broadcast over rows.
     """
 
+    run_time = ("_cells",)
+
     def __init__(self, rows: Sequence[Observation]) -> None:
         places: dict[Distribution | None, list[int]] = {}
         for i, row in enumerate(rows):

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from hbvdsl.compiler.dependence import informable
 from hbvdsl.diagnostics import error
-from hbvdsl.execution.batches import Batched, Progress
+from hbvdsl.execution.batches import Progress
 from hbvdsl.inference.posterior.backends import elementwise
 from hbvdsl.inference.posterior.likelihoods import OBSERVED, PREDICTED, ByRow, Likelihood
 from hbvdsl.inference.posterior.priors import Prior, Scores, Thetas
@@ -26,8 +26,6 @@ from hbvdsl.model.evaluator import keys_for
 # What one run gives: a value for each row of data, then one for each `require`.
 Values = Float[np.ndarray, "*draw window"]
 ByDraw = Float[np.ndarray, "*draw"]
-# A small model is run this many times in each call, since a call costs more than a run.
-GROUP = 16
 # Arrays of draws by rows are worked on in blocks of this size, which bounds the memory.
 _BLOCK_CELLS = 1_000_000
 _MOST_ROWS_KEPT = 2500
@@ -58,6 +56,10 @@ def windows_of(program: Program) -> list[Window]:
 class Problem:
     """`objective` is `likelihood` or `distance`. With `smooth`, discrete priors are relaxed."""
 
+    # For stored programs: see compiler/blueprint.py.
+    run_time = ("observed", "weights", "lows", "highs", "base")
+    host_only = ("rows", "simulations", "failures", "steps")
+
     def __init__(self, model: Model, objective: str, *, smooth: bool) -> None:
         self.program = program = model.program
         self.objective, self.smooth, self.rows = objective, smooth, program.observations
@@ -83,7 +85,6 @@ class Problem:
         self.simulations, self.failures = 0, 0
         # With very many rows it is better to run a few draws again than to hold them all.
         self.keeps_values = len(windows) <= _MOST_ROWS_KEPT or self.evaluator.engine.is_random
-        self._grouped = Batched(self.evaluator, GROUP)
 
     @functools.cached_property
     def steps(self) -> int:
@@ -112,13 +113,14 @@ class Problem:
         self.simulations += len(valid)
         if not len(valid):
             return values
-        if self.smooth and self.evaluator.group > 1 and len(valid) >= GROUP:
-            for rows, part in self._grouped.parts(thetas[valid], keys_for(0, len(valid)), progress=progress):
+        if self.smooth:
+            keys = keys_for(0, len(valid))
+            for rows, part in self.evaluator.batched.parts(thetas[valid], keys, progress=progress):
                 values[valid[rows]] = part.values
                 self.failures += int(np.count_nonzero(part.status))
             return values
         seed = 0 if rng is None else int(rng.integers(2**63))
-        readings = self.evaluator.read(thetas[valid], seed, progress, retry=not self.smooth)
+        readings = self.evaluator.read(thetas[valid], seed, progress)
         values[valid] = readings.values
         self.failures += len(readings.failed)
         return values
@@ -145,10 +147,10 @@ class Problem:
         return np.where(self.is_allowed(values), self.loss(values, thetas), np.inf)
 
     def predicted(self, values: Values) -> ByRow:
-        return values[..., : len(self.rows)]
+        return values[..., : len(self.observed)]
 
     def bounded(self, values: Values) -> Float[np.ndarray, "*draw requirement"]:
-        return values[..., len(self.rows) :]
+        return values[..., len(self.observed) :]
 
     def is_allowed(self, values: Values) -> Bool[np.ndarray, "*draw"]:
         """Whether the run succeeded, and met every `require`."""

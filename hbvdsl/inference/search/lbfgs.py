@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
 import jax
 import numpy as np
 
+from hbvdsl.compiler.stored import Stored
 from hbvdsl.inference.posterior.potential import ModelPotential
 from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.posterior.problem import Problem
@@ -22,6 +24,10 @@ _LONGEST_STEP = 2.0
 _PATIENCE = 10
 
 
+def _with_gradient(potential: ModelPotential, observed: Any, scores: Any) -> Any:
+    return jax.value_and_grad(potential, 1, has_aux=True)(observed, scores)
+
+
 class Descent:
     """It takes no notice of a `require`. The line search is outside JAX, so the model is compiled only once."""
 
@@ -29,8 +35,8 @@ class Descent:
         import optax
 
         self._problem, self._optimiser = problem, optax.scale_by_lbfgs(_MEMORY)
-        self._direction = jax.jit(self._optimiser.update)
-        self._compiled = jax.jit(jax.value_and_grad(ModelPotential(problem), 1, has_aux=True))
+        self._direction = Stored(self._optimiser.update)
+        self._compiled = Stored(functools.partial(_with_gradient, ModelPotential(problem)))
 
     def at(self, scores: Scores) -> tuple[float, Scores]:
         """The potential and its gradient. The potential is infinite if either is not a number."""
@@ -58,7 +64,7 @@ class Descent:
     def steps(self, scores: Scores, scale: Matrix, precision: float) -> Iterator[tuple[Scores, float]]:
         """Each point on the way down, with its potential. `scale` is a guess at the posterior's."""
         position, (potential, gradient) = np.zeros(len(scores)), self.at(scores)
-        state, potentials = self._optimiser.init(position), [potential]
+        state, potentials = Stored(self._optimiser.init)(position), [potential]
         while np.isfinite(potential) and len(potentials) <= _MOST_STEPS:
             uphill, state = self._direction(gradient @ scale, state, position)
             step = -scale @ np.asarray(uphill)

@@ -19,6 +19,7 @@ import scipy.optimize
 import scipy.stats
 from jaxtyping import Array, Float
 
+from hbvdsl.compiler.stored import Stored
 from hbvdsl.inference.methods.nuts.warp import MOST_RIDGES, Warp
 from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.search.gauss_newton import Matrix, root_of_inverse
@@ -82,8 +83,6 @@ def _bent(flat: Warp, bends: Any, thickness: Any, xp: Any) -> Warp:
     return flat._replace(turns=_MOST_TURN * xp.tanh(turns), shifts=shifts * thickness[:, None, None])
 
 
-@jax.jit
-@jax.value_and_grad
 def _misfit(
     bends: Float[Array, " bend"],
     flat: Warp,
@@ -108,6 +107,11 @@ def _misfit(
     )
 
 
+@Stored
+def _misfit_and_gradient(*args: Any) -> Any:
+    return jax.value_and_grad(_misfit)(*args)
+
+
 def _fitted(pivots: Sequence[int], scores: Scores, gradients: Scores) -> tuple[float, Warp]:
     """The best warp with these pivots, after its misfit."""
     flat = Warp.none(scores.shape[1])._replace(centre=scores.mean(0), width=scores.std(0))
@@ -117,7 +121,7 @@ def _fitted(pivots: Sequence[int], scores: Scores, gradients: Scores) -> tuple[f
     rows = np.arange(_MOST_DRAWS)
     draws = (scores[rows % len(scores)], gradients[rows % len(scores)], 1.0 * (rows < len(scores)))
     found = scipy.optimize.minimize(
-        lambda bends: tuple(map(np.asarray, _misfit(bends, flat, thickness, *draws))),
+        lambda bends: tuple(map(np.asarray, _misfit_and_gradient(bends, flat, thickness, *draws))),
         np.zeros(flat.turns.size + flat.shifts.size),
         jac=True,
         method="L-BFGS-B",

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from hbvdsl.compiler.runtime import in_many_kernels  # isort: skip
@@ -15,15 +16,22 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 from numpyro.infer import hmc_util
 
+from hbvdsl.compiler.stored import Stored
+from hbvdsl.execution.cluster import current_cluster
+from hbvdsl.execution.devices import chosen_devices, wants_a_gpu
+from hbvdsl.execution.tasks import run_tasks
 from hbvdsl.inference.methods.nuts.centring import Centring, Spreads
 from hbvdsl.inference.methods.nuts.leapfrog import MOST_HALVINGS, Carried, Walled, splitting_leapfrog
 from hbvdsl.inference.methods.nuts.warp import Warp
 from hbvdsl.inference.posterior.potential import Potential
 from hbvdsl.inference.posterior.priors import Scores
 from hbvdsl.inference.search.gauss_newton import Matrix
+from hbvdsl.ir.program import state_count
 
 MOST_DEPTH = 10
 MOST_LENGTH = 10
+# Each transition's draw and statistics.
+Record = dict[str, np.ndarray]
 
 
 class Target(NamedTuple):
@@ -49,6 +57,21 @@ class Block:
     depth: int
     length: int
     rng: np.random.Generator
+
+    def launch(self) -> Launch:
+        position, gradient = self.warp.straightened(self.scores, self.gradient)
+        return Launch(
+            position=position,
+            gradient=gradient,
+            potential=self.potential + self.warp.scores(position)[1],
+            momentum=self.rng.standard_normal((MOST_LENGTH, len(self.scale))) @ np.linalg.inv(self.scale),
+            covariance=self.scale @ self.scale.T,
+            step_size=self.step_size,
+            depth=self.depth,
+            # Split steps would hide from the warm-up that its step size is too long.
+            halvings=0 if self.rate else MOST_HALVINGS,
+            key=self.rng.integers(2**32, size=(MOST_LENGTH, 2), dtype=np.uint32),
+        )
 
 
 class Launch(NamedTuple):
@@ -91,16 +114,12 @@ def transition(potential: Walled, launch: Any) -> dict[str, Array]:
     }
 
 
-class Kernel:
-    """It moves in a warp's straight coordinates, but takes and gives scores, which outlast any one warp."""
+@dataclass(frozen=True)
+class _Transitions:
+    """One chain's, as a function for JAX."""
 
-    def __init__(self, potential: Potential) -> None:
-        self.potential, self.spreads = potential, Spreads(potential.problem)
-        self._compiled: dict[bool, Any] = {}
-        self._lock = threading.Lock()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Kernel, (self.potential,)
+    potential: Potential
+    spreads: Spreads
 
     def _potential(self, target: Target, warp: Warp, straight: Any) -> tuple[Float[Array, ""], Array]:
         scores, stretching = warp.scores(straight, jnp)
@@ -110,9 +129,7 @@ class Kernel:
         potential, is_allowed = self.potential(target.inputs, scores)
         return potential + in_many_kernels(stretching), is_allowed
 
-    def _transitions(
-        self, target: Target, warp: Warp, first: Launch, length: Any, rate: Any, aim: Any
-    ) -> Any:
+    def __call__(self, target: Target, warp: Warp, first: Launch, length: Any, rate: Any, aim: Any) -> Any:
         """The launch has a momentum and a key for each transition. One call makes them all, as calls are slow."""
         step = jax.jit(functools.partial(transition, functools.partial(self._potential, target, warp)))
 
@@ -130,47 +147,76 @@ class Kernel:
         empty = {name: jnp.zeros((MOST_LENGTH, *each.shape), each.dtype) for name, each in shapes.items()}
         return jax.lax.fori_loop(0, length, advance, (first, empty))[1]
 
-    def _run(
-        self, target: Target, warp: Warp, first: Launch, length: int, rate: float, aim: float
-    ) -> dict[str, np.ndarray]:
-        arrays, form = (
-            jax.tree.map(np.asarray, (target, warp, first, length, rate, aim)),
-            target.centring is None,
-        )
-        with self._lock:
-            if form not in self._compiled:
-                self._compiled[form] = jax.jit(self._transitions).lower(*arrays).compile()
-        return {name: np.asarray(each)[:length] for name, each in self._compiled[form](*arrays).items()}
+    def side_by_side(self, target: Target, warp: Warp, firsts: Launch, *settings: Any) -> Any:
+        """The launches are stacked, one for each chain. Each transition lasts as long as the slowest chain's."""
+        return jax.vmap(lambda first: self(target, warp, first, *settings))(firsts)
 
-    def start(self, target: Target, scores: Scores) -> dict[str, np.ndarray]:
+
+class Kernel:
+    """It moves in a warp's straight coordinates, but takes and gives scores, which outlast any one warp."""
+
+    def __init__(self, potential: Potential) -> None:
+        self.potential, self.spreads = potential, Spreads(potential.problem)
+        transitions = _Transitions(potential, self.spreads)
+        self._one, self._several = Stored(transitions), Stored(transitions.side_by_side)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kernel, (self.potential,)
+
+    def is_on_a_gpu(self, chains: int) -> bool:
+        """A cluster's workers take a chain each, on their cores."""
+        states = (
+            chains * self.potential.runs * state_count(self.potential.problem.program.compartments.values())
+        )
+        return not current_cluster() and wants_a_gpu(states) and chosen_devices()[0].platform != "cpu"
+
+    def _run(
+        self, target: Target, warp: Warp, firsts: Sequence[Launch], *settings: float, together: bool
+    ) -> list[Record]:
+        """The settings are the length, the rate and the aim."""
+        with jax.default_device(chosen_devices(on_gpus=together)[0]):
+            if together:
+                stacked = jax.tree.map(lambda *each: np.stack(each), *firsts)
+                whole = jax.tree.map(np.asarray, self._several(target, warp, stacked, *settings))
+                records = [jax.tree.map(itemgetter(i), whole) for i in range(len(firsts))]
+            else:
+                records = [self._one(target, warp, first, *settings) for first in firsts]
+        return [
+            {name: np.asarray(each)[: int(settings[0])] for name, each in record.items()}
+            for record in records
+        ]
+
+    def start(self, target: Target, scores: Scores, chains: int) -> Record:
         """The potential and gradient, with no second program: a step of no length from a great height."""
-        size = len(scores)
+        size, together = len(scores), self.is_on_a_gpu(chains)
         momenta, keys = np.zeros((MOST_LENGTH, size)), np.zeros((MOST_LENGTH, 2), np.uint32)
-        launch = Launch(scores, np.zeros(size), 1e300, momenta, np.eye(size), 0.0, 1, 0, keys)
-        step = {
-            name: each[0] for name, each in self._run(target, Warp.none(size), launch, 1, 0.0, 0.0).items()
-        }
+        firsts = [Launch(scores, np.zeros(size), 1e300, momenta, np.eye(size), 0.0, 1, 0, keys)]
+        firsts *= chains if together else 1
+        record = self._run(target, Warp.none(size), firsts, 1, 0.0, 0.0, together=together)[0]
+        step = {name: each[0] for name, each in record.items()}
         return {"scores": step.pop("position")} | step
 
-    def __call__(self, block: Block) -> dict[str, np.ndarray]:
-        warp, scale = block.warp, block.scale
-        position, gradient = warp.straightened(block.scores, block.gradient)
-        launch = Launch(
-            position=position,
-            gradient=gradient,
-            potential=block.potential + warp.scores(position)[1],
-            momentum=block.rng.standard_normal((MOST_LENGTH, len(scale))) @ np.linalg.inv(scale),
-            covariance=scale @ scale.T,
-            step_size=block.step_size,
-            depth=block.depth,
-            # Split steps would hide from the warm-up that its step size is too long.
-            halvings=0 if block.rate else MOST_HALVINGS,
-            key=block.rng.integers(2**32, size=(MOST_LENGTH, 2), dtype=np.uint32),
+    def advance(self, blocks: Sequence[Block]) -> list[Record]:
+        """A block of each chain, with the same settings: side by side on a GPU, and otherwise as a task each."""
+        if self.is_on_a_gpu(len(blocks)):
+            return self._advanced(blocks, together=True)
+        return list(run_tasks(self, blocks))
+
+    def __call__(self, block: Block) -> Record:
+        return self._advanced([block], together=False)[0]
+
+    def _advanced(self, blocks: Sequence[Block], *, together: bool) -> list[Record]:
+        like, firsts = blocks[0], [block.launch() for block in blocks]
+        records = self._run(
+            like.posterior, like.warp, firsts, like.length, like.rate, like.target, together=together
         )
-        record = self._run(block.posterior, warp, launch, block.length, block.rate, block.target)
-        scores, stretching = warp.scores(record.pop("position"))
-        return record | {
-            "scores": scores,
-            "gradient": warp.gradient_by_scores(scores, record["gradient"]),
-            "potential": record["potential"] - stretching,
-        }
+        return [_in_scores(like.warp, record) for record in records]
+
+
+def _in_scores(warp: Warp, record: Record) -> Record:
+    scores, stretching = warp.scores(record.pop("position"))
+    return record | {
+        "scores": scores,
+        "gradient": warp.gradient_by_scores(scores, record["gradient"]),
+        "potential": record["potential"] - stretching,
+    }

@@ -14,7 +14,6 @@ import numpy as np
 
 from hbvdsl.diagnostics import error
 from hbvdsl.execution.checkpoints import State
-from hbvdsl.execution.tasks import run_tasks
 from hbvdsl.inference.diagnostics.convergence import mixing, mixing_faults
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.methods.nuts.adaptation import learnt_scale, learnt_warp
@@ -82,7 +81,7 @@ class Chains:
         job, scale = self._job, root_of_inverse(peak.curvature)
         for attempt, reach in enumerate((1, 1, 0.5, 0.5, 0.25, 0.1, 0.01, 0)):
             offset = scale @ job.rng("start", chain, attempt).standard_normal(len(scale))
-            start = self._kernel.start(self._target, peak.scores + reach * offset)
+            start = self._kernel.start(self._target, peak.scores + reach * offset, job.settings["chains"])
             job.problem.simulations += self._kernel.potential.runs
             # A typical draw lies about half the number of parameters below the peak.
             most = peak.potential + 2 * len(scale) + 5 if reach else 1e300
@@ -132,7 +131,7 @@ class Chains:
             )
             for chain in range(job.settings["chains"])
         ]
-        results = list(run_tasks(self._kernel, blocks))
+        results = self._kernel.advance(blocks)
         new = {name: np.stack([result[name] for result in results]) for name in results[0]}
         job.problem.simulations += self._kernel.potential.runs * int(new["n_steps"].sum())
         state = state | {name: np.concatenate([state[name], more], 1) for name, more in new.items()}

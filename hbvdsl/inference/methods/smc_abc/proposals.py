@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
+from hbvdsl.compiler.stored import Stored
 from hbvdsl.inference.posterior.priors import Scores
 
 # A step of 1 is a fresh draw, and a short one is a random walk.
@@ -48,12 +48,12 @@ class _Bells(NamedTuple):
         return (vectors @ matrices.mT)[self.folds, jnp.arange(len(vectors))]
 
 
-@jax.jit
+@Stored
 def _whitened(bells: _Bells, scores: Scores) -> Float[Array, "particle fitted"]:
     return bells.times(bells.inverses, scores - bells.centres[bells.folds])
 
 
-@jax.jit
+@Stored
 def _stepped(
     bells: _Bells, scores: Scores, steps: Float[np.ndarray, "particle 1"], noise: Scores
 ) -> tuple[Float[Array, "particle fitted"], Float[Array, " particle"]]:
