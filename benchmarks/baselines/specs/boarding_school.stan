@@ -19,18 +19,18 @@ parameters {
   real<lower=0> phi_inv;
 }
 transformed parameters {
-  array[T] real ill = ode_rk45_tol(sir, y0, 0, day, 1e-6, 1e-6, 100000, beta, gamma, N)[:, 2];
+  array[T] real predicted = ode_rk45_tol(sir, y0, 0, day, 1e-6, 1e-6, 100000, beta, gamma, N)[:, 2];
 }
 model {
   beta ~ normal(2, 1);
   gamma ~ normal(0.4, 0.5);
   phi_inv ~ exponential(5);
-  in_bed ~ neg_binomial_2(ill, 1 / phi_inv);
+  in_bed ~ neg_binomial_2(predicted, 1 / phi_inv);
 }
 generated quantities {
-  array[T] int replicate = neg_binomial_2_rng(ill, 1 / phi_inv);
+  array[T] int replicate = neg_binomial_2_rng(predicted, 1 / phi_inv);
   vector[T] log_lik;
   for (t in 1:T) {
-    log_lik[t] = neg_binomial_2_lpmf(in_bed[t] | ill[t], 1 / phi_inv);
+    log_lik[t] = neg_binomial_2_lpmf(in_bed[t] | predicted[t], 1 / phi_inv);
   }
 }

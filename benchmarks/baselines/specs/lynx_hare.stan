@@ -14,13 +14,13 @@ parameters {
   real<lower=0> sigma_hares, sigma_lynxes;
 }
 transformed parameters {
-  array[2] vector[T] log_size;
+  array[2] vector[T] predicted;
   {
     array[T] vector[2] y;
     y[1] = [hares0, lynxes0]';
     y[2:] = ode_rk45_tol(predation, y[1], year[1], year[2:], 1e-6, 1e-6, 100000, alpha, beta, gamma, delta);
     for (k in 1:2) {
-      log_size[k] = log(to_vector(y[:, k]));
+      predicted[k] = to_vector(y[:, k]);
     }
   }
 }
@@ -33,16 +33,16 @@ model {
   lynxes0 ~ lognormal(log(10), 1);
   sigma_hares ~ lognormal(-1, 1);
   sigma_lynxes ~ lognormal(-1, 1);
-  pelts[1] ~ lognormal(log_size[1], sigma_hares);
-  pelts[2] ~ lognormal(log_size[2], sigma_lynxes);
+  pelts[1] ~ lognormal(log(predicted[1]), sigma_hares);
+  pelts[2] ~ lognormal(log(predicted[2]), sigma_lynxes);
 }
 generated quantities {
   array[2, T] real replicate, log_lik;
   for (k in 1:2) {
     real sigma = k == 1 ? sigma_hares : sigma_lynxes;
-    replicate[k] = lognormal_rng(log_size[k], sigma);
+    replicate[k] = lognormal_rng(log(predicted[k]), sigma);
     for (t in 1:T) {
-      log_lik[k, t] = lognormal_lpdf(pelts[k, t] | log_size[k, t], sigma);
+      log_lik[k, t] = lognormal_lpdf(pelts[k, t] | log(predicted[k, t]), sigma);
     }
   }
 }
