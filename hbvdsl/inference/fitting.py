@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning, error
 from hbvdsl.inference.job import Job, Stages, silent
-from hbvdsl.inference.methods import DEFAULT_METHOD, METHODS
+from hbvdsl.inference.methods import DEFAULT_METHOD, METHODS, is_filtered
 from hbvdsl.inference.posterior.priors import Scores, Thetas
 from hbvdsl.inference.posterior.problem import Problem, windows_of
 from hbvdsl.inference.result import Fit
@@ -55,7 +55,8 @@ def run_fit(
     if isinstance(checkpoint, Fit):
         return _warned(checkpoint)
     settings = checkpoint.header["settings"]
-    smooth = METHODS[settings["method"]].needs_smooth_model
+    filtered = is_filtered(model.program.engine.name, settings["method"])
+    smooth = METHODS[settings["method"]].needs_smooth_model and not filtered
     _check(Problem(model, settings["objective"], smooth=smooth), settings["method"])
     with stages("Compiling the model", None):
         problem = Problem(model.runnable(windows), settings["objective"], smooth=smooth)
@@ -85,7 +86,8 @@ def run_fit(
 
 def why_no_likelihood(model: Model) -> str:
     """Empty if the spec has a likelihood that can be computed."""
-    if model.evaluator(windows_of(model.program)).engine.is_random:
+    windows_of(model.program)
+    if model.program.engine.name == "individuals":
         return "The engine is random, and a likelihood needs a smooth model"
     is_stated = any(row.likelihood and row.weight > 0 for row in model.program.observations)
     return "" if is_stated else "The spec states no likelihood"
@@ -116,8 +118,13 @@ def _check(problem: Problem, method: str) -> None:
         raise error(
             "E0805",
             f"`{method}` needs a smooth model, and the `{problem.program.engine.name}` engine is random",
-            hint="use `--method smc-abc` or `rejection`, or fit with `engine ode`",
+            hint="use `--method "
+            + "pmcmc`, `" * (problem.program.engine.name == "stochastic")
+            + "smc-abc` or `rejection`, or fit with `engine ode`",
         )
+    if method == "pmcmc" and problem.program.engine.name != "stochastic":
+        message = f"`pmcmc` needs the stochastic engine, and not `{problem.program.engine.name}`"
+        raise error("E0805", message, hint="leave out `--method`, or use `engine stochastic`")
     if not problem.size:
         has_priors = any(each.prior for each in problem.program.parameters.values())
         raise error(

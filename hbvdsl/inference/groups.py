@@ -83,4 +83,6 @@ def groups_of(
     if problem.objective == "likelihood":
         flat = thetas[:, stored].reshape(len(after.predicted), -1)
         groups["log_likelihood"] = _log_likelihood(problem, after.predicted, flat, draws)
-    return groups | ({"sample_stats": _dataset(sample.statistics)} if sample.statistics else {})
+    return (
+        groups | sample.groups | ({"sample_stats": _dataset(sample.statistics)} if sample.statistics else {})
+    )

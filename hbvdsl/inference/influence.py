@@ -37,6 +37,9 @@ def influence(
 
     if objective not in ("distance", "likelihood"):
         raise error("E1310", f"there is no objective `{objective}`", hint="choose `distance` or `likelihood`")
+    if objective == "likelihood" and model.program.engine.name in ("stochastic", "individuals"):
+        message = "one run of a random model does not give its likelihood"
+        raise error("E1310", message, hint="use `--objective distance`, or `hbvdsl likelihood --set ...`")
     sample = model.draws(params)
     varied = np.flatnonzero(np.ptp(sample.thetas, axis=0))
     if draws < 2 or not len(varied):

@@ -59,6 +59,8 @@ class Sample:
     cautions: list[str] = field(default_factory=list)
     method: str | None = None
     steps: list[str] = field(default_factory=list)
+    # More groups for posterior.nc.
+    groups: dict[str, Any] = field(default_factory=dict)
 
 
 class Job:

@@ -98,6 +98,9 @@ def summarise(job: Job, sample: Sample) -> Fit:
     before = predictive_checks.predictions(problem, sample.prior_runs, job.rng("prior replicates"))
     after = predictive_checks.predictions(problem, runs, job.rng("replicates"))
     data = predictive_checks.check_data(problem, runs, before, after)
+    if "log_likelihood" in sample.details:
+        # A particle filter's is over all hidden histories, and not given the one that was drawn.
+        data["log_likelihood"] = sample.details.pop("log_likelihood")
     parameters, uninformed = {}, []
     for i, (name, column) in enumerate(zip(problem.prior.names, problem.prior.columns, strict=True)):
         draws = thetas[:, column]

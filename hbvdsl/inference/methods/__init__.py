@@ -44,13 +44,15 @@ OPTIONS = {
     "starts": Option(int, "Searches for the peak.", (1, 200)),
     "draws": Option(
         int,
-        "How many draws to give: in each chain for nuts, and at least for emulator and importance.",
+        "How many draws to give: in each chain for nuts, and at least for emulator, importance and pmcmc.",
         (4, 100_000),
     ),
     "chains": Option(int, "Chains.", (1, 256)),
     "warmup": Option(int, "Warm-up steps a chain.", (0, 100_000)),
     "target_accept": Option(float, "Higher takes shorter steps.", (0, 1)),
-    "particles": Option(int, "The size of the population.", (10, 100_000)),
+    "particles": Option(
+        int, "The size of the population, or for pmcmc of the particle filter.", (10, 100_000)
+    ),
     "tolerance": Option(float, "The largest distance to accept."),
     "simulations": Option(int, "The most runs of the model.", (10, 2**40)),
     "keep": Option(int, "How many to accept, in place of the nearest 1%.", (1, 1_000_000)),
@@ -131,4 +133,17 @@ METHODS = {
         True,
         {"starts": 4, "draws": 1000},
     ),
+    "pmcmc": Method(
+        "pmcmc.sampler:fit_pmcmc",
+        "particle MCMC",
+        "The chains agree, and hold enough independent draws.",
+        ("likelihood",),
+        False,
+        {"particles": None, "draws": 2000, "chains": 4, "warmup": 200, "budget": 100_000},
+    ),
 }
+
+
+def is_filtered(engine: str, method: str) -> bool:
+    """Whether the method gets its likelihood from a particle filter."""
+    return engine == "stochastic" and method in (DEFAULT_METHOD, "pmcmc")

@@ -139,8 +139,21 @@ def _without_advice(fault: str) -> str:
     return ". ".join(each for each in fault.rstrip(".").split(". ") if "`--" not in each) + "."
 
 
+def _by_particles(job: Job) -> Sample:
+    from hbvdsl.inference.methods.pmcmc.sampler import fit_pmcmc
+
+    usual, wanted = METHODS["pmcmc"].options, job.settings["draws"] or 0
+    own = {"draws": max(usual["draws"], wanted), "budget": job.settings["budget"] or usual["budget"]}
+    sample = fit_pmcmc(job.attempt("pmcmc", {**usual, **own}))
+    step = f"The engine is stochastic, so a filter of {sample.details['particles']:,} particles gave the likelihood."
+    sample = replace(sample, method="pmcmc", steps=[step])
+    return _thinned(sample, wanted) if wanted else sample
+
+
 def fit_auto(job: Job, kernel: Kernel | None = None) -> Sample:
     """Fits of one problem to many sets of data can share a `kernel`, and so compile it once."""
+    if job.problem.program.engine.name == "stochastic":
+        return _by_particles(job)
     costly = is_costly(job.problem)
     starts = job.settings["starts"] or (_COSTLY_STARTS if costly else _CHEAP_STARTS)
     modes = find_modes(job.attempt("search", {"starts": starts}), thorough=not costly, precision=0.02)

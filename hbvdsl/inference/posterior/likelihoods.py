@@ -10,8 +10,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from hbvdsl.inference.posterior.backends import elementwise, special_for
-from hbvdsl.inference.posterior.special_functions import log_gamma
+from hbvdsl.inference.posterior.backends import elementwise
+from hbvdsl.inference.posterior.special_functions import log_gamma, log_normal_tail
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, names_in
 from hbvdsl.ir.priors import Distribution
@@ -122,10 +122,10 @@ def _normal(xp: Any, y: Any, mean: Any, sd: Any) -> Any:
 
 def _rounded_normal(xp: Any, y: Any, mean: Any, sd: Any) -> Any:
     """All that lies below a half counts as 0. The nearer tail is used, so that an outlier keeps its digits."""
-    log_ndtr, width = special_for(xp).log_ndtr, xp.maximum(sd, _LEAST_SPREAD)
-    inner, outer = (log_ndtr((half - xp.abs(y - mean)) / width) for half in (0.5, -0.5))
-    between = inner + xp.log(-xp.expm1(xp.minimum(outer - inner, -_TINY)))
-    value = xp.where(y < 0.5, log_ndtr((0.5 - mean) / width), between)
+    log_ndtr, width = scipy.special.log_ndtr if xp is np else log_normal_tail, xp.maximum(sd, _LEAST_SPREAD)
+    gap = xp.where(y < 0.5, mean, xp.abs(y - mean))
+    inner, outer = (log_ndtr((half - gap) / width) for half in (0.5, -0.5))
+    value = inner + xp.where(y < 0.5, 0.0, xp.log(xp.maximum(1 - xp.exp(outer - inner), _TINY)))
     return xp.where((sd >= 0) & (y >= 0), value, -np.inf)
 
 

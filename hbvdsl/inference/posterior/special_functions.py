@@ -31,6 +31,15 @@ def log_gamma(x: Array) -> Array:
     return (y - 0.5) * jnp.log(y) - y + math.log(2 * math.pi) / 2 + series - jnp.log(rising)
 
 
+def log_normal_tail(x: Array) -> Array:
+    """`log_ndtr`, to 1e-13 or its own rounding. JAX's works out three formulas, and is several times slower."""
+    is_far = x < -30
+    near, far = jnp.where(is_far, 0.0, x), -1 / jnp.where(is_far, x, -1.0)
+    series = sum(term * far ** (2 * i + 1) for i, term in enumerate((1, -1, 3, -15, 105, -945)))
+    inside = jnp.where(is_far, series / math.sqrt(2 * math.pi), special.erfc(-near / math.sqrt(2)) / 2)
+    return jnp.log(inside) - jnp.where(is_far, x**2 / 2, 0.0)
+
+
 def _with_derivatives(function: Callable[..., Array], slope: Callable[..., Array]) -> Callable[..., Array]:
     """For `function(x, sign, *shapes)`. Shapes are differenced, and only if they depend on a parameter."""
     wrapped = jax.custom_jvp(function)
