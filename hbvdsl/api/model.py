@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from hbvdsl.ir.expr import names_in
 from hbvdsl.model import compiled
+from hbvdsl.model.draws import Params
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Model(compiled.Model):
@@ -18,6 +22,19 @@ class Model(compiled.Model):
 
             warn_of_conflicts(model.program, model.parameters, model.fixed, values)
         return model
+
+    def log_likelihood(
+        self,
+        params: Params = None,
+        *,
+        particles: int | None = None,
+        replicates: int | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """`log_likelihood` and its Monte Carlo `error`, by draw. The stochastic engine's is a particle filter's."""
+        from hbvdsl.inference.filtering.estimates import log_likelihood
+
+        return log_likelihood(self, params, particles=particles, replicates=replicates, seed=seed)
 
     def numpyro_model(self) -> Callable[[], None]:
         """The priors and the likelihood, as a function for NumPyro's samplers."""

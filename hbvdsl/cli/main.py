@@ -17,7 +17,7 @@ from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning
 
 # Each is a function of the same name in a module of the same name.
 _COMMANDS = (
-    "new compile simulate trace targets fit forecast loo influence "
+    "new compile simulate trace targets likelihood fit forecast loo influence "
     "compare optimise r0 demography bench fmt explain lsp"
 )
 
