@@ -30,6 +30,7 @@ import jax
 import numpy as np
 
 from hbvdsl.diagnostics import Span
+from hbvdsl.ir.axes import Axis
 from hbvdsl.ir.expr import Expr, Steps, node, walk
 from hbvdsl.ir.program import Parameter, Program
 
@@ -98,6 +99,7 @@ class Blueprint:
         self._few: list[float] = []
         self._arrays: list[np.ndarray] = []
         self._array_places: dict[int, tuple[int, Any]] = {}
+        self._axes: dict[Axis, Axis] = {}
         self._spans: dict[Span, int] = {}
 
     def answers(self, questions: Iterable[Question]) -> str:
@@ -135,6 +137,9 @@ class Blueprint:
             return "named", *name
         if isinstance(thing, types.ModuleType) and thing.__name__.split(".")[0] in _VERSIONED:
             return "module", thing.__name__
+        if kind is Axis:
+            # Nodes outlive a model, so which of two equal axes a node holds is a matter of chance.
+            thing = self._axes.setdefault(thing, thing)
         if id(thing) in self._seen:
             return "again", self._seen[id(thing)][0]
         # Holding the object keeps its id from being used again.
@@ -150,7 +155,7 @@ class Blueprint:
             self._note_keys(thing)
             if kind is dict:
                 return ("dict", *((self._part(key), self._part(value)) for key, value in thing.items()))
-            return (kind.__name__, *map(self._part, sorted(thing, key=repr)))
+            return (kind.__name__, *map(self._part, sorted(thing, key=self._rank)))
         if kind is types.MethodType:
             return "method", self._part(thing.__func__), self._part(thing.__self__)
         if kind is types.FunctionType:
@@ -164,6 +169,10 @@ class Blueprint:
         if isinstance(thing, enum.Enum):
             return "member", self._part(kind), thing.name
         return self._instance(thing)
+
+    def _rank(self, member: Any) -> tuple[int, str]:
+        """An order for a set that is the same in every process."""
+        return self._nodes.get(member, -1) if type(member) is Expr else -1, repr(member)
 
     def _note_keys(self, keys: Iterable[Any]) -> None:
         for key in keys:
@@ -192,7 +201,7 @@ class Blueprint:
         made = self._part(make), self._part(args)
         hidden, given = _HOST_ONLY.get(kind) or getattr(kind, "host_only", ()), getattr(kind, "run_time", ())
         attributes = [(name, ("withheld", name)) for name in hidden]
-        for name, value in sorted((state or {}).items()):
+        for name, value in (state or {}).items():
             if name not in hidden:
                 attributes.append((name, self._given(value) if name in given else self._part(value)))
         return "instance", *made, tuple(attributes)
