@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.field import Frame, Steady
 from hbvdsl.engines.ode.layout import Arrays, added
-from hbvdsl.engines.ode.stepper import Problem, Stepper
+from hbvdsl.engines.ode.stepper import Given, Problem, Stepper
 from hbvdsl.engines.ode.switching import Regime, Scalar
 from hbvdsl.engines.ode.timeline import NOTHING, Stops
 
@@ -91,9 +91,9 @@ def backward(
         )
         passive = field.frame(steady.values, stop.piece).passive
         active, pieces_vjp = jax.vjp(lambda values: field.frame(values, stop.piece).active, steady.values)
-        given = [steady.values, active, (stop.start, stop.end)]
+        given = Given(steady.values, active, (stop.start, stop.end))
 
-        def setting(n: Int[Array, ""], given: Any) -> tuple[Frame, Scalar, Scalar]:
+        def setting(n: Int[Array, ""], given: Given) -> tuple[Frame, Scalar, Scalar]:
             """A step's frame, time and length."""
             values, active, ends = given
             start, end = ends if stops_move else (stop.start, stop.end)
@@ -104,12 +104,12 @@ def backward(
                 (after - before) * (end - start),
             )
 
-        def problem_at(n: Int[Array, ""], regime: Regime, given: Any) -> Problem:
+        def problem_at(n: Int[Array, ""], regime: Regime, given: Given) -> Problem:
             frame, time, h = setting(n, given)
-            return Problem(functools.partial(field.slopes, frame, regime), time, h)
+            return Problem(frame, regime, time, h)
 
         def entered(
-            n: Array, regime: Regime, differentiated: bool, y: Arrays, given: Any
+            n: Array, regime: Regime, differentiated: bool, y: Arrays, given: Given
         ) -> tuple[Arrays, Arrays]:
             is_open = stop.end > stop.start
             return entering.entered(
@@ -155,7 +155,7 @@ def backward(
                 sums = added(sums, more)
             return y_cotangent, sums, (ring, held_from, scratch)
 
-        sums = [steady_cotangent.values, _zeros(active), (jnp.zeros(()), time_cotangent)]
+        sums = Given(steady_cotangent.values, _zeros(active), (jnp.zeros(()), time_cotangent))
         y_cotangent, (values_cotangent, active_cotangent, ends_cotangent), memory = jax.lax.fori_loop(
             0, last - first, reverse_step, (y_cotangent, sums, memory)
         )

@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from hbvdsl.compiler.runtime import on_a_cpu
 from hbvdsl.compiler.trees import either
 from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.adjoint import Record, backward, blank_tape
 from hbvdsl.engines.ode.control import Control, Stretch
 from hbvdsl.engines.ode.field import Frame, Steady
 from hbvdsl.engines.ode.layout import Arrays, added
+from hbvdsl.engines.ode.native import fastest
 from hbvdsl.engines.ode.outcome import OK, Solution
 from hbvdsl.engines.ode.solver import Purpose, Solver, State, in_turn
 from hbvdsl.engines.ode.stepper import Problem, Step, Stepper
@@ -28,7 +30,8 @@ from hbvdsl.engines.ode.timeline import Stops
 class FastSolver(Solver):
     def __init__(self, stepper: Stepper, control: Control, stops_move: bool) -> None:
         super().__init__(control, stops_move)
-        self.stepper = stepper
+        is_native = on_a_cpu() and jax.config.values["jax_enable_x64"]
+        self.stepper = fastest(stepper, stops_move=stops_move) if is_native else stepper
 
     def memory(self, y: Arrays, purpose: Purpose) -> Any:
         return blank_tape(y, self.control.most_steps) if purpose == "reverse" else None, self.stepper.scratch(
@@ -60,9 +63,7 @@ class FastSolver(Solver):
                         is_open=stretch.length > 0,
                         differentiated=purpose == "forward",
                     )
-                step, used = self.stepper.step(
-                    Problem(functools.partial(field.slopes, frame, plan.regime), time, h), y, scratch
-                )
+                step, used = self.stepper.step(Problem(frame, plan.regime, time, h), y, scratch)
                 return step if more is None else step._replace(growth=added(step.growth, more)), used
 
             if progress.probe is None:

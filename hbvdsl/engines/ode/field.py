@@ -63,7 +63,7 @@ class Field:
             for n, a in enumerate(system.triggers)
         }
         slopes, switches = located(written | guards, self._pace, system.tie)
-        self._slopes, self.guards = [slopes[each] for each in written], [slopes[each] for each in guards]
+        self.flowing, self.guards = [slopes[each] for each in written], [slopes[each] for each in guards]
         self.moment = system.tie / 4
         self.switching = Switching(switches, slopes, self.moment)
         self.resolution = Resolution(list(slopes.values()), switches, self.moment, system.span)
@@ -80,7 +80,9 @@ class Field:
         self._steady = frontier([*flowing, *updates], Level.PARAM)
         pieces = frontier(flowing, Level.PIECE)
         self._active = [expr for expr in pieces if names_in([expr], "param")]
-        self._passive = [expr for expr in pieces if expr not in self._active]
+        self.passive = [expr for expr in pieces if expr not in self._active]
+        # What a frame's `values` and `active` stand for.
+        self.varied = [*self._steady, *self._active]
 
     def steady(self, parameters: Values) -> Arrays:
         return evaluate(self._steady, parameters)
@@ -99,7 +101,7 @@ class Field:
         named = {total: lived[state] for state, total in self._person_time.items()}
         return named | dict(zip(self.others, series[count:], strict=True))
 
-    def _clock(self, time: Scalar) -> Scalar:
+    def clock(self, time: Scalar) -> Scalar:
         return (
             time
             if self._frozen_until is None
@@ -107,16 +109,16 @@ class Field:
         )
 
     def frame(self, values: Arrays, piece: Scalar) -> Frame:
-        known = dict(zip(self._steady, values, strict=True)) | {build.PIECE: self._clock(piece)}
-        return Frame(values, evaluate(self._active, known), evaluate(self._passive, known))
+        known = dict(zip(self._steady, values, strict=True)) | {build.PIECE: self.clock(piece)}
+        return Frame(values, evaluate(self._active, known), evaluate(self.passive, known))
 
-    def known(self, frame: Frame, time: Scalar, states: Arrays) -> Values:
+    def known(self, frame: Frame, time: Scalar, states: Arrays) -> dict[Expr, Array]:
         """Everything that the slopes read but the modes, from unpacked states."""
-        leaves = [*self._steady, *self._active, *self._passive, build.TIME, *self.states]
+        leaves = [*self.varied, *self.passive, build.TIME, *self.states]
         return dict(
             zip(
                 leaves,
-                [*frame.values, *frame.active, *frame.passive, self._clock(time), *states],
+                [*frame.values, *frame.active, *frame.passive, self.clock(time), *states],
                 strict=False,
             )
         )
@@ -126,7 +128,7 @@ class Field:
 
     def slopes(self, frame: Frame, regime: Regime, time: Scalar, states: Arrays) -> tuple[Arrays, Arrays]:
         """From unpacked states: how fast each changes, and how fast the totals other than person-time grow."""
-        values = evaluate(self._slopes, self.switching.in_force(self.known(frame, time, states), regime))
+        values = evaluate(self.flowing, self.switching.in_force(self.known(frame, time, states), regime))
         return values[: len(states)], values[len(states) :]
 
     def resolved(self, frame: Frame, regime: Regime, time: Scalar, y: Arrays, h: Scalar) -> Scalar:
@@ -142,7 +144,7 @@ class Field:
 
     def rates(self, known: Values) -> tuple[Arrays, Arrays]:
         """From the modes and the rest: how fast the stacks and all of the totals grow."""
-        values, y = evaluate(self._slopes, known), self.layout.pack_known(known)
+        values, y = evaluate(self.flowing, known), self.layout.pack_known(known)
         count = len(self.states)
         return self.layout.pack(values[:count]), [*(y[i] for i in self.timed_stacks), *values[count:]]
 
@@ -173,7 +175,7 @@ class Field:
         self, event: Action, values: Arrays, time: Scalar, y: Arrays, totals: Arrays
     ) -> tuple[Arrays, Arrays]:
         count = len(self.timed_stacks)
-        known = dict(zip(self._steady, values, strict=True)) | {build.TIME: self._clock(time)}
+        known = dict(zip(self._steady, values, strict=True)) | {build.TIME: self.clock(time)}
         known |= zip([*self.states, *self.others], [*self.layout.unpack(y), *totals[count:]], strict=True)
         for step in event.steps:
             known |= zip(step, evaluate(step.values(), known), strict=True)

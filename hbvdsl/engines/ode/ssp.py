@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from hbvdsl.engines.ode.layout import Arrays
-from hbvdsl.engines.ode.stepper import Problem, Step, Stepper, blend
+from hbvdsl.engines.ode.stepper import Given, Problem, Scheme, Step, Stepper, blend
 
 TIMES = np.array([0, 1, 2, 3, 4, 2, 3, 4, 5, 6]) / 6
 THIRD_ORDER_WEIGHTS = np.array([1 / 5, 0, 0, 3 / 10, 0, 0, 1 / 5, 0, 3 / 10, 0])
 # The two solutions as weights on the stages. The fourth-order one adds 0.6 of the last Euler step's result.
 _END = np.array([-0.5, 0, 0, 0, 0, 0.9, 0, 0, 0, 0])
 _THIRD_ORDER_END = np.eye(10)[0] + 6 * (np.roll(THIRD_ORDER_WEIGHTS, 1) - THIRD_ORDER_WEIGHTS)
+_STARTS, _LAST = np.eye(10, 11), 0.6 * np.eye(11)[10]
+_STARTS[5, [0, 5]] = 0.6, 0.4
 
 
 class Ssp(Stepper):
@@ -28,6 +30,16 @@ class Ssp(Stepper):
     very stiff model still needs one.
     """
 
+    scheme = Scheme(
+        is_euler=True,
+        gain=1 / 6,
+        times=TIMES,
+        starts=_STARTS,
+        end=_END @ _STARTS + _LAST,
+        end_error=(_END - _THIRD_ORDER_END) @ _STARTS + _LAST,
+        weights=np.full(10, 0.1),
+        error_weights=0.1 - THIRD_ORDER_WEIGHTS,
+    )
     error_order = 4
     reach = 13.0
 
@@ -42,7 +54,8 @@ class Ssp(Stepper):
         )
 
     def _euler(self, problem: Problem, i: Int[Array, ""], states: Arrays) -> tuple[Arrays, Arrays]:
-        dy, growth = problem.slopes(problem.time + jnp.asarray(TIMES)[i] * problem.h, states)
+        time = problem.time + jnp.asarray(TIMES)[i] * problem.h
+        dy, growth = self.field.slopes(problem.frame, problem.regime, time, states)
         return [u + problem.h / 6 * du for u, du in zip(states, dy, strict=True)], growth
 
     def _sweep(
@@ -91,16 +104,16 @@ class Ssp(Stepper):
 
     def step_vjp(
         self,
-        problem_at: Callable[[Any], Problem],
-        inputs: Any,
+        problem_at: Callable[[Given], Problem],
+        given: Given,
         y: Arrays,
         y_cotangent: Arrays,
         growth_cotangent: Arrays,
-        sums: Any,
+        sums: Given,
         scratch: Arrays,
-    ) -> tuple[Arrays, Any, Arrays]:
+    ) -> tuple[Arrays, Given, Arrays]:
         layout, timed = self.field.layout, self.field.timed_stacks
-        _, saved = self._sweep(problem_at(inputs), y, scratch, with_growth=False)
+        _, saved = self._sweep(problem_at(given), y, scratch, with_growth=False)
         end_cotangent = layout.unpack(y_cotangent)
         each_growth_cotangent = [
             *layout.unpack(growth_cotangent[: len(timed)]),
@@ -112,12 +125,12 @@ class Ssp(Stepper):
             def reverse_stage(k: Array, carry: Any) -> Any:
                 i = 9 - 5 * j - k
 
-                def euler(states: Arrays, inputs: Any) -> tuple[Arrays, Arrays]:
-                    problem = problem_at(inputs)
+                def euler(states: Arrays, given: Given) -> tuple[Arrays, Arrays]:
+                    problem = problem_at(given)
                     moved, growth = self._euler(problem, i, states)
                     return moved, [problem.h / 10 * each for each in [*(states[n] for n in lived), *growth]]
 
-                states_cotangent, more = jax.vjp(euler, self._stage(saved, i), inputs)[1](
+                states_cotangent, more = jax.vjp(euler, self._stage(saved, i), given)[1](
                     (carry[0], each_growth_cotangent)
                 )
                 return states_cotangent, jax.tree.map(jnp.add, carry[1], more)

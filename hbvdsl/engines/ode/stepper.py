@@ -8,23 +8,50 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from hbvdsl.engines.ode.field import Field
+from hbvdsl.engines.ode.field import Field, Frame
 from hbvdsl.engines.ode.layout import Arrays, added
-from hbvdsl.engines.ode.switching import Scalar
+from hbvdsl.engines.ode.switching import Regime, Scalar
 
 
 class Problem(NamedTuple):
     """A step of length `h` from `time`."""
 
-    slopes: Callable[[Scalar, Arrays], tuple[Arrays, Arrays]]
+    frame: Frame
+    regime: Regime
     time: Scalar
     h: Scalar
+
+
+class Given(NamedTuple):
+    """What a stretch's steps depend on, beside the state: the parts of its frame that vary, and its two ends."""
+
+    values: Arrays
+    active: Arrays
+    ends: tuple[Scalar, Scalar]
+
+
+class Scheme(NamedTuple):
+    """A method's coefficients. A stage's result is `gain` times h times its slope, plus its start if `is_euler`.
+
+    `starts`, `end` and `end_error` are weights on the step's first state and then the stages' results.
+    """
+
+    is_euler: bool
+    gain: float
+    times: Float[np.ndarray, " stage"]
+    starts: Float[np.ndarray, "stage stage+1"]
+    end: Float[np.ndarray, " stage+1"]
+    end_error: Float[np.ndarray, " stage+1"]
+    # Each stage's share of a running total, and of that total's error.
+    weights: Float[np.ndarray, " stage"]
+    error_weights: Float[np.ndarray, " stage"]
 
 
 class Step(NamedTuple):
@@ -38,9 +65,10 @@ class Step(NamedTuple):
 class Stepper(abc.ABC):
     """`scratch` is working space, which is handed from step to step so that it is never allocated or cleared."""
 
-    error_order: ClassVar[int]
+    scheme: Scheme
+    error_order: int
     # The largest stable step, as a multiple of the mean stay in a compartment.
-    reach: ClassVar[float]
+    reach: float
 
     def __init__(self, field: Field) -> None:
         self.field = field
@@ -53,16 +81,16 @@ class Stepper(abc.ABC):
 
     def step_vjp(
         self,
-        problem_at: Callable[[Any], Problem],
-        inputs: Any,
+        problem_at: Callable[[Given], Problem],
+        given: Given,
         y: Arrays,
         y_cotangent: Arrays,
         growth_cotangent: Arrays,
-        sums: Any,
+        sums: Given,
         scratch: Arrays,
-    ) -> tuple[Arrays, Any, Arrays]:
-        """The gradient for the step's starting state, `sums` plus the gradient for `inputs`, and the scratch."""
-        _, pull_back = jax.vjp(lambda y, inputs: self.step(problem_at(inputs), y, scratch)[0][:2], y, inputs)
+    ) -> tuple[Arrays, Given, Arrays]:
+        """The gradient for the step's starting state, `sums` plus the gradient for `given`, and the scratch."""
+        _, pull_back = jax.vjp(lambda y, given: self.step(problem_at(given), y, scratch)[0][:2], y, given)
         y_cotangent, more = pull_back((y_cotangent, growth_cotangent))
         return y_cotangent, added(sums, more), scratch
 

@@ -1,0 +1,160 @@
+"""Compiles functions with LLVM, and hands them to XLA as handlers of its foreign function interface."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import hashlib
+import os
+import re
+import sys
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
+
+import jax
+
+from hbvdsl.cache import Store, cache_folder, size_limit
+from hbvdsl.compiler.native.assembly import Function
+
+PREFIX = "hbvdsl_native_"
+FRAME = "%frame"
+# The minor versions of XLA's `c_api.h` whose structures have the offsets used here.
+_KNOWN_VERSIONS = range(3, 6)
+_ARGUMENTS, _RESULTS, _DATA = 72, 112, 24
+
+# XLA first calls a handler with an extension of type 1, to ask which version of the interface it was built for.
+_HANDLER = """
+define ptr @{name}(ptr %frame) #0 {{
+  %at_extension = getelementptr i8, ptr %frame, i64 8
+  %extension = load ptr, ptr %at_extension
+  %is_plain = icmp eq ptr %extension, null
+  br i1 %is_plain, label %run, label %extended
+extended:
+  %at_type = getelementptr i8, ptr %extension, i64 8
+  %type = load i32, ptr %at_type
+  %is_asking = icmp eq i32 %type, 1
+  br i1 %is_asking, label %answer, label %run
+answer:
+  %at_metadata = getelementptr i8, ptr %extension, i64 24
+  %metadata = load ptr, ptr %at_metadata
+  %at_version = getelementptr i8, ptr %metadata, i64 8
+  store {{i64, ptr, i32, i32, i32}} {{i64 24, ptr null, i32 0, i32 {version}, i32 0}}, ptr %at_version
+  ret ptr null
+run:
+  call void @{entry}(ptr %frame)
+  ret ptr null
+}}
+attributes #0 = {{ nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }}
+"""
+
+_lock = threading.RLock()
+# Each engine owns the memory that its code is in.
+_engines: dict[str, Any] = {}
+
+
+@functools.cache
+def _interface_version() -> int | None:
+    try:
+        header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text()
+    except OSError:
+        return None
+    found = re.search(r"XLA_FFI_API_MAJOR 0\s.*XLA_FFI_API_MINOR (\d+)", header, re.DOTALL)
+    return int(found[1]) if found else None
+
+
+@functools.cache
+def _llvm() -> Any:
+    try:
+        from llvmlite import binding
+
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        binding.check_jit_execution()
+    except (ImportError, OSError):
+        return None
+    return binding
+
+
+def is_available() -> bool:
+    is_wanted = os.environ.get("HBVDSL_NATIVE") != "0" and sys.platform in ("linux", "darwin")
+    return is_wanted and _interface_version() in _KNOWN_VERSIONS and _llvm() is not None
+
+
+def open_buffers(code: Function, arguments: int, results: int) -> None:
+    """Names the data of a call's arrays `%argument0`, `%result0` and so on."""
+
+    def field(pointer: str, offset: int, name: str | None = None) -> str:
+        return code.define(
+            f"load ptr, ptr {code.define(f'getelementptr i8, ptr {pointer}, i64 {offset}')}", name
+        )
+
+    for kind, offset, count in (("argument", _ARGUMENTS, arguments), ("result", _RESULTS, results)):
+        buffers = field(FRAME, offset)
+        for n in range(count):
+            field(field(buffers, 8 * n), _DATA, f"%{kind}{n}")
+
+
+def _processor() -> tuple[str, str]:
+    try:
+        return _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
+    except RuntimeError:
+        return _llvm().get_host_cpu_name(), ""
+
+
+def _machine() -> Any:
+    cpu, features = _processor()
+    target = _llvm().Target.from_triple(_llvm().get_process_triple())
+    return target.create_target_machine(cpu, features, opt=2, reloc="pic", codemodel="small", jit=True)
+
+
+def _store() -> Store | None:
+    return Store(folder, size_limit()) if (folder := cache_folder("xla")) else None
+
+
+def _compiled(text: str) -> bytes:
+    llvm, machine = _llvm(), _machine()
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1)))
+    return machine.emit_object(module)
+
+
+def _register(name: str, code: bytes) -> None:
+    llvm = _llvm()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address(name))
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    _engines[name] = engine, code
+
+
+def restore(name: str) -> bool:
+    """Makes a handler that was linked before, perhaps by another process, known to XLA. False if it has gone."""
+    with _lock:
+        if name not in _engines and is_available() and (store := _store()) and (code := store.get(name)):
+            _register(name, code)
+        return name in _engines
+
+
+def link(functions: Sequence[Function]) -> str:
+    """The name by which XLA can call the last function. It stands for the code and for this processor."""
+    declarations = sorted({line for function in functions for line in function.declarations})
+    text = "\n".join([*declarations, *(function.text for function in functions)])
+    with _lock:
+        version, machine = _interface_version(), (*_processor(), _llvm().llvm_version_info, sys.platform)
+        name = PREFIX + hashlib.sha256(f"{text}{_HANDLER}{version}{machine}".encode()).hexdigest()[:32]
+        if not restore(name):
+            code = _compiled(text + _HANDLER.format(name=name, entry=functions[-1].name, version=version))
+            if store := _store():
+                store.put(name, code)
+            _register(name, code)
+    return name
