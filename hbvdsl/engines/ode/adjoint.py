@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from hbvdsl.compiler.native.fusing import Unfused
 from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.field import Frame, Steady
 from hbvdsl.engines.ode.layout import Arrays, added
@@ -40,9 +41,17 @@ class Record(NamedTuple):
     departures: list[Float[Array, "stop compartment *strata"]]
 
 
-def blank_tape(y: Arrays, most_steps: int) -> Tape:
+class _Carry(NamedTuple):
+    """The cotangents so far. `memory` is the tape's ring, the first step that it holds, and the stepper's scratch."""
+
+    steady: Steady
+    state: tuple[Arrays, Arrays]
+    memory: tuple[Arrays, Int[Array, ""], Arrays]
+
+
+def blank_tape(y: Arrays, most_steps: int, fusing: Unfused) -> Tape:
     slots = min(max(TAPE_BYTES // (1 + sum(8 * value.size for value in y)), TAPE_STEPS[0]), TAPE_STEPS[1])
-    return Tape([jnp.zeros((slots, *value.shape)) for value in y], jnp.zeros(most_steps))
+    return Tape(fusing.blank(y, slots), jnp.zeros(most_steps))
 
 
 def _in_ring(ring: Arrays, step: Int[Array, ""], y: Arrays) -> Arrays:
@@ -67,12 +76,11 @@ def backward(
     totals_cotangent: Arrays,
 ) -> tuple[Steady, Float[Array, " stop"], Float[Array, " stop"]]:
     """From gradients for what was saved at each stop, those for `steady` and for each stretch's start and end."""
-    field = stepper.field
+    field, kernel = stepper.field, stepper.fusing.kernel
     slots = len(record.tape.y[0]) if record.tape.y else len(record.tape.done)
 
-    def revisit(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        index, stop, first, last, seeds = inputs
-        steady_cotangent, state_cotangent, memory = carry
+    def undo_action(carry: _Carry, row: Any) -> tuple[_Carry, Any]:
+        index, stop, _, _, seeds = row
 
         def action_vjp(steady_cotangent: Steady, state_cotangent: Any) -> Any:
             def act(steady: Steady, time: Scalar, y: Arrays, totals: Arrays) -> Any:
@@ -82,15 +90,20 @@ def backward(
             more, time_cotangent, *before = pull_back(state_cotangent)
             return added(steady_cotangent, more), time_cotangent, tuple(before)
 
-        steady_cotangent, time_cotangent, (y_cotangent, total_cotangent) = jax.lax.cond(
+        steady_cotangent, time_cotangent, state_cotangent = jax.lax.cond(
             stop.action == NOTHING,
             lambda a, b: (a, jnp.zeros(()), b),
             action_vjp,
-            steady_cotangent,
-            added(state_cotangent, seeds),
+            carry.steady,
+            added(carry.state, seeds),
         )
-        passive = field.frame(steady.values, stop.piece).passive
-        active, pieces_vjp = jax.vjp(lambda values: field.frame(values, stop.piece).active, steady.values)
+        _, active, passive = field.frame(steady.values, stop.piece)
+        sums = (_zeros(active), (jnp.zeros(()), time_cotangent))
+        return _Carry(steady_cotangent, state_cotangent, carry.memory), (row[:4], active, passive, sums)
+
+    def undo_steps(carry: _Carry, handed: Any) -> tuple[_Carry, Any]:
+        (index, stop, first, last), active, passive, sums = handed
+        sums, (y_cotangent, total_cotangent) = Given(carry.steady.values, *sums), carry.state
         given = Given(steady.values, active, (stop.start, stop.end))
 
         def setting(n: Int[Array, ""], given: Given) -> tuple[Frame, Scalar, Scalar]:
@@ -103,10 +116,6 @@ def backward(
                 start + before * (end - start),
                 (after - before) * (end - start),
             )
-
-        def problem_at(n: Int[Array, ""], regime: Regime, given: Given) -> Problem:
-            frame, time, h = setting(n, given)
-            return Problem(frame, regime, time, h)
 
         def entered(
             n: Array, regime: Regime, differentiated: bool, y: Arrays, given: Given
@@ -125,57 +134,72 @@ def backward(
             frame, time, h = setting(n, given)
             regime = field.regime(frame, time, y)
             start = entered(n, regime, False, y, given)[0] if field.guards else y
-            step, scratch = stepper.step(problem_at(n, regime, given), start, scratch)
+            step, scratch = stepper.step(Problem(frame, regime, time, h), start, scratch)
             return field.landed(frame, regime, time + h, step.y), _in_ring(ring, n, y), scratch
 
-        def reverse_step(i: Array, carry: Any) -> Any:
-            y_cotangent, sums, (ring, held_from, scratch) = carry
-            n = last - 1 - i
-            is_lost = n < held_from
+        def reverse_step(carry: Any) -> Any:
+            n, y_cotangent, sums, (ring, held_from, scratch) = carry
             _, ring, scratch = jax.lax.fori_loop(
-                first, jnp.where(is_lost, n + 1, first), redo_step, (y_cotangent, ring, scratch)
+                first, jnp.where(n < held_from, n + 1, first), redo_step, (y_cotangent, ring, scratch)
             )
-            held_from = jnp.where(is_lost, jnp.maximum(first, n + 1 - slots), held_from)
-            y = _rows(ring, n)
-            regime = field.regime(*setting(n, given)[:2], y)
+
+            def recalled(held: Array) -> tuple[Array, tuple[Arrays, Regime, Any]]:
+                y, (frame, time, h) = _rows(ring, n), setting(n, given)
+                held = jnp.where(n < held, jnp.maximum(first, n + 1 - slots), held)
+                return held, (y, field.regime(frame, time, y), (time, h))
+
+            held, (y, regime, when) = kernel(recalled, held_from)
+            frame = Frame(given.values, given.active, passive)
             entering_vjp = None
             if entering.is_needed(field, differentiated=True):
                 (y, _), entering_vjp = jax.vjp(functools.partial(entered, n, regime, True), y, given)
-            y_cotangent, sums, scratch = stepper.step_vjp(
-                functools.partial(problem_at, n, regime),
-                given,
+            y_cotangent, step_sums, scratch = stepper.step_vjp(
+                Problem(frame, regime, *when),
                 y,
                 y_cotangent,
                 total_cotangent,
-                sums,
+                sums._replace(times=_zeros(when)),
                 scratch,
             )
+            ends_cotangent = sums.times
+            if stops_move:
+                pull_back = jax.vjp(lambda ends: setting(n, given._replace(times=ends))[1:], given.times)[1]
+                ends_cotangent = added(ends_cotangent, pull_back(step_sums.times)[0])
+            sums = step_sums._replace(times=ends_cotangent)
             if entering_vjp:
                 y_cotangent, more = entering_vjp((y_cotangent, total_cotangent))
                 sums = added(sums, more)
-            return y_cotangent, sums, (ring, held_from, scratch)
+            return n - 1, y_cotangent, sums, (ring, held, scratch)
 
-        sums = Given(steady_cotangent.values, _zeros(active), (jnp.zeros(()), time_cotangent))
-        y_cotangent, (values_cotangent, active_cotangent, ends_cotangent), memory = jax.lax.fori_loop(
-            0, last - first, reverse_step, (y_cotangent, sums, memory)
+        _, y_cotangent, sums, memory = jax.lax.while_loop(
+            lambda carry: carry[0] >= first, reverse_step, (last - 1, y_cotangent, sums, carry.memory)
         )
-        steady_cotangent = steady_cotangent._replace(
-            values=added(values_cotangent, pieces_vjp(active_cotangent)[0])
-        )
-        return (steady_cotangent, (y_cotangent, total_cotangent), memory), ends_cotangent
+        steady_cotangent = carry.steady._replace(values=sums.values)
+        return _Carry(steady_cotangent, (y_cotangent, total_cotangent), memory), sums[1:]
+
+    def undo_frame(carry: _Carry, row: Any, handed: Any) -> tuple[_Carry, Any]:
+        active_cotangent, ends_cotangent = handed
+        pull_back = jax.vjp(lambda values: field.frame(values, row[1].piece).active, steady.values)[1]
+        values = added(carry.steady.values, pull_back(active_cotangent)[0])
+        return carry._replace(steady=carry.steady._replace(values=values)), ends_cotangent
 
     counts = record.counts
     no_state = [jnp.zeros_like(series[0]) for series in ys_cotangent]
     memory = (record.tape.y, counts[-1] - slots, stepper.scratch(no_state))
-    inputs = (
+    rows = (
         jnp.arange(len(counts)),
         stops,
         jnp.pad(counts[:-1], (1, 0)),
         counts,
         (ys_cotangent, totals_cotangent),
     )
-    first_carry = (_zeros(steady), (no_state, field.zero_totals()), memory)
-    (steady_cotangent, _, _), (start_cotangent, end_cotangent) = jax.lax.scan(
-        revisit, first_carry, inputs, reverse=True
+    carry, (start_cotangent, end_cotangent) = stepper.fusing.scan(
+        undo_action,
+        undo_steps,
+        undo_frame,
+        _Carry(_zeros(steady), (no_state, field.zero_totals()), memory),
+        rows,
+        (jnp.zeros(()), jnp.zeros(())),
+        reverse=True,
     )
-    return steady_cotangent, start_cotangent, end_cotangent
+    return carry.steady, start_cotangent, end_cotangent

@@ -121,15 +121,16 @@ class Control:
         """Whether a step from `y` and `totals` is accepted. `tangent` is its derivative along the probe."""
         stretch, y, totals, step, tangent = jax.lax.stop_gradient((stretch, y, totals, step, tangent))
         field, h = self.field, (plan.reached - progress.done) * stretch.length
-        error = self._error(progress, h, y, totals, step, tangent)
-        size = jnp.maximum(self.gauge.size_of(step.y), progress.size)
+        before, after, lowest = step.outline or (y, step.y, step.y)
+        error = self._error(progress, h, before, totals, step._replace(y=after), tangent)
+        size = jnp.maximum(self.gauge.size_of(after), progress.size)
         share: Scalar = jnp.ones(())
         if plan.regime:
             known = field.known(
                 stretch.frame, stretch.start + plan.reached * stretch.length, field.layout.unpack(step.y)
             )
             share = field.switching.review(known, plan.regime, h, self.gauge.tolerance)
-        negative = self.gauge.is_negative(step.y, y if field.guards else step.y, size) & (share == 1)
+        negative = self.gauge.is_negative(lowest, before if field.guards else after, size) & (share == 1)
         # A step that crosses zero is halved until it is plain that the model does so, and not the solver.
         is_models_fault = h <= 1e-4 * jnp.minimum(stretch.length, stretch.stable)
         is_accurate = (error <= 1) & jnp.isfinite(size) & (~negative | is_models_fault)

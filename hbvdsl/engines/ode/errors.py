@@ -6,13 +6,14 @@ import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvdsl.engines.ode.field import Field
 from hbvdsl.engines.ode.layout import Arrays
-from hbvdsl.engines.ode.stepper import Step
+from hbvdsl.engines.ode.stepper import Outline, Step
 from hbvdsl.engines.ode.switching import Scalar
 
 _TINY = 1e-290
@@ -37,7 +38,7 @@ class Gauge:
     """With `pooled`, the ages of a stratum are judged together. Ageing mixes their errors anyway."""
 
     def __init__(self, field: Field, tolerance: float, *, pooled: bool) -> None:
-        self.field, self.tolerance, self._pooled = field, tolerance, pooled
+        self.field, self.tolerance, self.pooled = field, tolerance, pooled
         ageing, stacks = field.system.ageing_axis, field.layout.stacks
         shapes = [*(stack[0].axes for stack in stacks), *(total.axes for total in field.others)]
         # A flow that stops when its source is empty may run a moment too long.
@@ -49,7 +50,7 @@ class Gauge:
         self._regrowing = [np.array([state in field.system.regrowing for state in stack]) for stack in stacks]
 
     def _over_ages(self, value: Float[Array, "*strata"], part: int) -> Float[Array, "*pooled"]:
-        if (age := self._age[part]) is None:
+        if (age := self._age[part]) is None or value.shape[age] == 1:
             return jnp.abs(value)
         # A product, since XLA does not vectorise sums.
         squares = jnp.moveaxis(jnp.square(value), age, -1)
@@ -57,7 +58,13 @@ class Gauge:
         return jnp.expand_dims(jnp.sqrt(sums).reshape(squares.shape[:-1]), age)
 
     def _sizes(self, values: Arrays) -> Arrays:
-        return [self._over_ages(v, i) if self._pooled else jnp.abs(v) for i, v in enumerate(values)]
+        return [self._over_ages(v, i) if self.pooled else jnp.abs(v) for i, v in enumerate(values)]
+
+    def outlined(self, y: Arrays, step: Step) -> Step:
+        """What native code gives for a step from `y`, if ages are pooled."""
+        parts = (y, step.y, [jnp.minimum(value, 0.0) for value in step.y], step.y_error)
+        before, after, lack, error = map(self._sizes, jax.lax.stop_gradient(parts))
+        return step._replace(y_error=error, outline=Outline(before, after, [-each for each in lack]))
 
     def size_of(self, y: Arrays) -> Scalar:
         return sum((size.sum() for size in self._sizes(y)), jnp.zeros(()))
@@ -66,7 +73,7 @@ class Gauge:
         count = len(self.field.timed_stacks)
         values = [*y, *(total + more for total, more in zip(totals[count:], growth[count:], strict=True))]
         return [
-            size if self._pooled or self._age[i] is None else size + 1e-4 * self._over_ages(value, i)
+            size if self.pooled or self._age[i] is None else size + 1e-4 * self._over_ages(value, i)
             for i, (size, value) in enumerate(zip(self._sizes(values), values, strict=True))
         ]
 

@@ -13,17 +13,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from hbvdsl.compiler.native.fusing import Unfused
 from hbvdsl.compiler.runtime import on_a_cpu
 from hbvdsl.compiler.trees import either
 from hbvdsl.engines.ode import entering
-from hbvdsl.engines.ode.adjoint import Record, backward, blank_tape
-from hbvdsl.engines.ode.control import Control, Stretch
+from hbvdsl.engines.ode.adjoint import Record, Tape, backward, blank_tape
+from hbvdsl.engines.ode.control import Control, Plan, Progress, Stretch
 from hbvdsl.engines.ode.field import Frame, Steady
 from hbvdsl.engines.ode.layout import Arrays, added
 from hbvdsl.engines.ode.native import fastest
 from hbvdsl.engines.ode.outcome import OK, Solution
 from hbvdsl.engines.ode.solver import Purpose, Solver, State, in_turn
 from hbvdsl.engines.ode.stepper import Problem, Step, Stepper
+from hbvdsl.engines.ode.switching import Scalar
 from hbvdsl.engines.ode.timeline import Stops
 
 
@@ -31,24 +33,28 @@ class FastSolver(Solver):
     def __init__(self, stepper: Stepper, control: Control, stops_move: bool) -> None:
         super().__init__(control, stops_move)
         is_native = on_a_cpu() and jax.config.values["jax_enable_x64"]
-        self.stepper = fastest(stepper, stops_move=stops_move) if is_native else stepper
+        self.stepper = fastest(stepper, control.gauge, stops_move=stops_move) if is_native else stepper
+
+    def fusing(self, purpose: Purpose) -> Unfused:
+        return Unfused() if purpose == "forward" else self.stepper.fusing
 
     def memory(self, y: Arrays, purpose: Purpose) -> Any:
-        return blank_tape(y, self.control.most_steps) if purpose == "reverse" else None, self.stepper.scratch(
-            y
-        )
+        tape = blank_tape(y, self.control.most_steps, self.fusing(purpose)) if purpose == "reverse" else None
+        return tape, self.stepper.scratch(y)
 
     def advance(self, stretch: Stretch, state: State, purpose: Purpose) -> State:
-        field, frame = self.field, stretch.frame
+        field, frame, kernel = self.field, stretch.frame, self.fusing(purpose).kernel
 
         def attempt(state: State) -> State:
             y, totals, progress, (tape, scratch) = state
-            plan = self.control.plan(stretch, progress, y)
-            time, h = (
-                stretch.start + progress.done * stretch.length,
-                (plan.reached - progress.done) * stretch.length,
-            )
-            tape = tape and tape.noting(progress.steps, y, plan.reached)
+
+            def planned(tape: Tape | None) -> tuple[Tape | None, tuple[Plan, Scalar, Scalar]]:
+                plan = self.control.plan(stretch, progress, y)
+                h = (plan.reached - progress.done) * stretch.length
+                time = stretch.start + progress.done * stretch.length
+                return tape and tape.noting(progress.steps, y, plan.reached), (plan, time, h)
+
+            tape, (plan, time, h) = kernel(planned, tape)
 
             def take(frame: Frame, y: Arrays) -> tuple[Step, Arrays]:
                 more = None
@@ -72,10 +78,14 @@ class FastSolver(Solver):
                 step, tangent, scratch = jax.jvp(
                     take, (frame, y), (stretch.nudge, progress.probe[0]), has_aux=True
                 )
-            step = step._replace(y=field.landed(frame, plan.regime, time + h, step.y))
-            good, progress = self.control.judge(stretch, progress, plan, y, totals, step, tangent)
-            after = (step.y, added(totals, step.growth))
-            return State(*either(good, after, (state.y, state.totals)), progress, (tape, scratch))
+
+            def judged(old: tuple[Arrays, Arrays, Progress]) -> tuple[tuple[Arrays, Arrays, Progress], None]:
+                y, totals, progress = old
+                landed = step._replace(y=field.landed(frame, plan.regime, time + h, step.y))
+                good, further = self.control.judge(stretch, progress, plan, y, totals, landed, tangent)
+                return (*either(good, (landed.y, added(totals, step.growth)), (y, totals)), further), None
+
+            return State(*kernel(judged, (y, totals, progress))[0], (tape, scratch))
 
         return jax.lax.while_loop(lambda s: (s.progress.done < 1) & (s.progress.status == OK), attempt, state)
 

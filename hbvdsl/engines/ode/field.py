@@ -45,7 +45,7 @@ class Field:
 
     def __init__(self, system: System, frozen_until: float | None = None, floor: float = 1e-9) -> None:
         """Time stands still before `frozen_until`. A compartment under `floor` of everyone counts as empty."""
-        self.system, self.floor, self._frozen_until = system, floor, frozen_until
+        self.system, self.floor, self.frozen_until = system, floor, frozen_until
         self.layout = Layout(list(system.slopes))
         self.states = self.layout.states
         self._person_time = {slope: total for total, slope in system.totals.items() if slope.op == "state"}
@@ -101,15 +101,15 @@ class Field:
         named = {total: lived[state] for state, total in self._person_time.items()}
         return named | dict(zip(self.others, series[count:], strict=True))
 
-    def clock(self, time: Scalar) -> Scalar:
+    def _clock(self, time: Scalar) -> Scalar:
         return (
             time
-            if self._frozen_until is None
-            else jnp.where(time >= self._frozen_until, time, self._frozen_until)
+            if self.frozen_until is None
+            else jnp.where(time >= self.frozen_until, time, self.frozen_until)
         )
 
     def frame(self, values: Arrays, piece: Scalar) -> Frame:
-        known = dict(zip(self._steady, values, strict=True)) | {build.PIECE: self.clock(piece)}
+        known = dict(zip(self._steady, values, strict=True)) | {build.PIECE: self._clock(piece)}
         return Frame(values, evaluate(self._active, known), evaluate(self.passive, known))
 
     def known(self, frame: Frame, time: Scalar, states: Arrays) -> dict[Expr, Array]:
@@ -118,7 +118,7 @@ class Field:
         return dict(
             zip(
                 leaves,
-                [*frame.values, *frame.active, *frame.passive, self.clock(time), *states],
+                [*frame.values, *frame.active, *frame.passive, self._clock(time), *states],
                 strict=False,
             )
         )
@@ -175,7 +175,7 @@ class Field:
         self, event: Action, values: Arrays, time: Scalar, y: Arrays, totals: Arrays
     ) -> tuple[Arrays, Arrays]:
         count = len(self.timed_stacks)
-        known = dict(zip(self._steady, values, strict=True)) | {build.TIME: self.clock(time)}
+        known = dict(zip(self._steady, values, strict=True)) | {build.TIME: self._clock(time)}
         known |= zip([*self.states, *self.others], [*self.layout.unpack(y), *totals[count:]], strict=True)
         for step in event.steps:
             known |= zip(step, evaluate(step.values(), known), strict=True)

@@ -1,6 +1,6 @@
 """Writes one Runge-Kutta step of a model, and its reverse, as native code.
 
-Both take the state, the stages' times, the step's length and then `leaves`. The first result of each is its
+Both take the state, the step's time and length, and then `leaves`. The first result of each is its
 working space. A slot there holds one whole state.
 """
 
@@ -24,8 +24,9 @@ from hbvdsl.ir.expr import Expr
 
 _WORK = "%result0"
 _TIME, _H = graph.array("time"), graph.array("h")
-# The stage's weights in the step's totals, and in their error.
-_WEIGHT, _ERROR_WEIGHT = graph.array("weight"), graph.array("error weight")
+# How far through the step a stage is, and its weights in the step's totals and in their error.
+_SHARE, _WEIGHT, _ERROR_WEIGHT = map(graph.array, ["share", "weight", "error weight"])
+_POOLED = Axis("pooled ages", ("",))
 # A buffer for each stack.
 Slot = list[Buffer]
 
@@ -38,16 +39,25 @@ class Kernel(NamedTuple):
 
 
 class Kernels:
-    def __init__(self, field: Field, scheme: Scheme, stops_move: bool) -> None:
-        """The reverse pass gives gradients for the stages' times only if `stops_move`."""
+    def __init__(self, field: Field, scheme: Scheme, *, stops_move: bool, pools: bool) -> None:
+        """A step's time and length get gradients only if `stops_move`. With `pools`, a step has an outline."""
         self.field, self.scheme, self.stops_move = field, scheme, stops_move
+        ageing = field.system.ageing_axis
+        self.pools = pools and any(ageing in state.axes for state in field.states)
         self.stack_axes = [(Axis(STACK, ("",) * len(s)), *s[0].axes) for s in field.layout.stacks]
         others = [total.axes for total in field.others]
         totals = [*(self.stack_axes[i] for i in field.timed_stacks), *others]
-        self.step_axes = (self.stack_axes, totals, self.stack_axes, others)
+        self.step_axes = [self.stack_axes, totals, self.stack_axes, others]
+        if self.pools:
+            pooled = [tuple(_POOLED if a == ageing else a for a in axes) for axes in self.stack_axes]
+            self.step_axes = [self.stack_axes, totals, pooled, others, pooled, pooled, pooled]
         self.states = [graph.array(("state", n), state.axes) for n, state in enumerate(field.states)]
         self.leaves: dict[Expr, Expr] = {}
-        own = dict(zip([build.TIME, *field.states], [_TIME, *self.states], strict=True))
+        time = graph.add(_TIME, graph.mul(_SHARE, _H))
+        if field.frozen_until is not None:
+            start = build.const(field.frozen_until)
+            time = graph.operate("select", graph.operate("le", start, time), time, start)
+        own = dict(zip([build.TIME, *field.states], [time, *self.states], strict=True))
 
         def leaf(expr: Expr) -> Expr:
             if expr in own:
@@ -69,52 +79,75 @@ class Kernels:
     def forward(self) -> Kernel:
         """Its results are the parts of a `Step`."""
         call, scheme, timed = _Call(self, []), self.scheme, self.field.timed_stacks
-        end, totals, errors, growth_errors = map(call.results, self.step_axes)
+        end, totals, errors, growth_errors, *outline = map(call.results, self.step_axes)
         growths = totals[len(timed) :]
         stage = call.stage("stage", [(growths, _WEIGHT), (growth_errors, _ERROR_WEIGHT)])
         call.clear([*growths, *growth_errors])
         results, _ = call.sweep(stage, len(scheme.times))
+        ends, judged = call.blends(end, scheme.end, results), call.blends(errors, scheme.end_error, results)
+        if outline:
+            lacks = [each._replace(value=graph.operate("min", each.value, build.ZERO)) for each in ends]
+            parts = zip(
+                [errors, *outline], [judged, call.blends(end, [1.0], results), ends, lacks], strict=True
+            )
+            judged = [
+                _squares(to, each.value) for slot, part in parts for to, each in zip(slot, part, strict=True)
+            ]
         call.write(
             [
-                *call.blends(end, scheme.end, results),
-                *call.blends(errors, scheme.end_error, results),
+                *ends,
+                *judged,
                 *(
                     Assignment(total, graph.mul(_H, call.blend(scheme.weights @ scheme.starts, results, i)))
                     for total, i in zip(totals, timed, strict=False)
                 ),
             ]
         )
+        if outline:
+            signs = zip([errors, *outline], [1, 1, 1, -1], strict=True)
+            call.write(
+                [
+                    Assignment(each, graph.mul(build.const(sign), graph.operate("sqrt", call.read(each))))
+                    for slot, sign in signs
+                    for each in slot
+                ]
+            )
         return call.link([stage], {})
 
     @functools.cached_property
     def reverse(self) -> Kernel:
         """It also takes the cotangents of the state and totals, and the sums so far for `differentiated`.
 
-        Its results are the cotangents of the times, the length and the state, and those sums.
+        Its results are the cotangents of the time, the length and the state, and those sums.
         """
         scheme, sum_axes = self.scheme, [expr.axes for expr in self.differentiated]
         call = _Call(self, [*self.stack_axes, *self.step_axes[1], *sum_axes])
         count, first_sum = len(self.stack_axes), len(call.more) - len(sum_axes)
-        times, h = call.results([(Axis("stage", ("",) * len(scheme.times)),), ()])
+        when = call.results([(), ()])
         start, sums = call.results(self.stack_axes), call.results(sum_axes)
-        stage, back = call.stage("stage", []), self._reverse_stage(call, call.more[count:first_sum], sums, h)
+        stage, back = (
+            call.stage("stage", []),
+            self._reverse_stage(call, call.more[count:first_sum], sums, when),
+        )
         last = max(i for i, weight in enumerate(scheme.weights) if weight)
-        call.clear([times, h])
+        call.clear(when)
         results, sources = call.sweep(stage, last)
         sources.append(call.combined(scheme.starts[last], results))
         # The cotangents of the step's end and of the stages' starts, and their weights in those of the results.
         cotangents, weights = [call.more[:count]], [scheme.end]
         for i in reversed(range(last + 1)):
             seed, found = call.combined([each[i + 1] for each in weights], cotangents), call.slot()
-            call.run(back, i, [sources[i], found, seed], call.main.pointer(times.base, i))
+            call.run(back, i, [sources[i], found, seed])
             cotangents.append(found)
             weights.append(scheme.starts[i])
         call.write(call.blends(start, [each[0] for each in weights], cotangents))
         aliases = {call.arguments - n: len(call.shapes) - n for n in range(1, len(sums) + 1)}
         return call.link([stage, back], aliases)
 
-    def _reverse_stage(self, call: _Call, totals: list[Buffer], sums: list[Buffer], h: Buffer) -> Function:
-        code = call.function("back", ["%time", "%source", "%target", "%seed", "%time_cotangent"])
+    def _reverse_stage(
+        self, call: _Call, totals: list[Buffer], sums: list[Buffer], when: list[Buffer]
+    ) -> Function:
+        code = call.function("back", ["%source", "%target", "%seed"])
         timed, layout = self.field.timed_stacks, self.field.layout
         lived = [self.states[layout.states.index(state)] for i in timed for state in layout.stacks[i]]
         weight = graph.mul(_WEIGHT, _H)
@@ -131,7 +164,7 @@ class Kernels:
             for expr, buffer in zip(self.differentiated, sums, strict=True)
         }
         if self.stops_move:
-            targets |= {_TIME: Buffer("%time_cotangent"), _H: h}
+            targets |= zip([_TIME, _H], when, strict=True)
         terms = graph.cotangents(seeds, [*self.states, *targets])
         assignments = [
             Assignment(row, graph.add(*terms[state]))
@@ -140,6 +173,11 @@ class Kernels:
         assignments += [Assignment(t, term, adds=True) for expr, t in targets.items() for term in terms[expr]]
         call.write(assignments, code)
         return code
+
+
+def _squares(target: Buffer, value: Expr) -> Assignment:
+    pooled = [axis for axis in value.axes if axis not in target.axes]
+    return Assignment(target.along(value.axes), graph.total(graph.mul(value, value), pooled))
 
 
 def _rows(slot: Slot) -> list[Buffer]:
@@ -155,7 +193,7 @@ class _Call:
         every = [*kernels.stack_axes, (), (), *(expr.axes for expr in leaves), *more]
         buffers = [Buffer.dense(f"%argument{n}", axes) for n, axes in enumerate(every)]
         self.arguments, self.shapes = len(buffers), [tuple[int, ...]()]
-        self.y, self.times, self.more = buffers[:count], buffers[count], buffers[len(buffers) - len(more) :]
+        self.y, self.more = buffers[:count], buffers[len(buffers) - len(more) :]
         self._slot = Space("")
         self._stacks = [self._slot.take(axes) for axes in kernels.stack_axes]
         self.inputs = {
@@ -164,7 +202,8 @@ class _Call:
                 for each, buffer in zip(leaves.values(), buffers[count + 2 :], strict=False)
             },
             **dict(zip(kernels.states, self.rows_at("%source"), strict=True)),
-            _TIME: Buffer("%time"),
+            _TIME: buffers[count],
+            _SHARE: self.space.take(()),
             _H: buffers[count + 1],
             _WEIGHT: self.space.take(()),
             _ERROR_WEIGHT: self.space.take(()),
@@ -221,7 +260,7 @@ class _Call:
 
     def stage(self, name: str, totals: list[tuple[list[Buffer], Expr]]) -> Function:
         """Writes a stage's result, and adds its rates to each of `totals` with that one's weight."""
-        code, kernels = self.function(name, ["%time", "%source", "%target"]), self.kernels
+        code, kernels = self.function(name, ["%source", "%target"]), self.kernels
         assignments = list(map(Assignment, self.rows_at("%target"), kernels.results))
         assignments += [
             Assignment(buffer, graph.mul(weight, _H, growth), adds=True)
@@ -231,12 +270,16 @@ class _Call:
         self.write(assignments, code)
         return code
 
-    def run(self, function: Function, i: int, slots: list[Slot], *more: str) -> None:
+    def run(self, function: Function, i: int, slots: list[Slot]) -> None:
         scheme, main = self.kernels.scheme, self.main
-        weights = {_WEIGHT: scheme.weights[i], _ERROR_WEIGHT: scheme.error_weights[i]}
+        weights = {
+            _SHARE: scheme.times[i],
+            _WEIGHT: scheme.weights[i],
+            _ERROR_WEIGHT: scheme.error_weights[i],
+        }
         self.write([Assignment(self.inputs[name], build.const(value)) for name, value in weights.items()])
         pointers = [main.pointer(_WORK, slot[0].offset) for slot in slots]
-        main.call(function, [linking.FRAME, main.pointer(self.times.base, i), *pointers, *more])
+        main.call(function, [linking.FRAME, *pointers])
 
     def sweep(self, stage: Function, count: int) -> tuple[list[Slot], list[Slot]]:
         """The state with the results of the first `count` stages, and where those stages started."""

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 
 from hbvdsl.compiler.lower import evaluate  # isort: skip
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from hbvdsl.compiler.native import linking
+from hbvdsl.compiler.native.fusing import Fused
 from hbvdsl.compiler.native.graph import UnsupportedError
+from hbvdsl.engines.ode.errors import Gauge
 from hbvdsl.engines.ode.kernels import Kernel, Kernels
 from hbvdsl.engines.ode.layout import Arrays, added
-from hbvdsl.engines.ode.stepper import Given, Problem, Step, Stepper
+from hbvdsl.engines.ode.stepper import Given, Outline, Problem, Step, Stepper
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.program import state_count
 
@@ -23,14 +23,16 @@ from hbvdsl.ir.program import state_count
 LEAST_STATES = 300
 
 
-def fastest(reference: Stepper, *, stops_move: bool) -> Stepper:
+def fastest(reference: Stepper, gauge: Gauge, *, stops_move: bool) -> Stepper:
     """`reference` is XLA's stepper, which serves wherever native code cannot, or would not gain."""
     field = reference.field
-    is_plain = not any(switch.feeds_back for switch in field.switching.switches)
+    is_plain = not any(switch.feeds_back or switch.pin for switch in field.switching.switches)
     if state_count(field.states) < LEAST_STATES or not (is_plain and linking.is_available()):
         return reference
     try:
-        return Native(reference, Kernels(field, reference.scheme, stops_move))
+        # An event changes the state after the step's first one has been judged.
+        pools = gauge.pooled and not field.guards
+        return Native(reference, gauge, Kernels(field, reference.scheme, stops_move=stops_move, pools=pools))
     except UnsupportedError:
         return reference
 
@@ -38,16 +40,15 @@ def fastest(reference: Stepper, *, stops_move: bool) -> Stepper:
 class Native(Stepper):
     """Forward-mode derivatives come from the reference, which takes the same steps."""
 
-    def __init__(self, reference: Stepper, kernels: Kernels) -> None:
+    fusing = Fused()
+
+    def __init__(self, reference: Stepper, gauge: Gauge, kernels: Kernels) -> None:
         super().__init__(reference.field)
-        self.reference, self.kernels = reference, kernels
+        self.reference, self.gauge, self.kernels = reference, gauge, kernels
         self.scheme, self.error_order, self.reach = reference.scheme, reference.error_order, reference.reach
 
     def scratch(self, y: Arrays) -> Arrays:
         return self.reference.scratch(y)
-
-    def _times(self, problem: Problem) -> tuple[Float[Array, " stage"], Float[Array, ""]]:
-        return self.field.clock(problem.time + self.scheme.times * problem.h), problem.h
 
     def _call(self, kernel: Kernel, problem: Problem, y: Arrays, more: Arrays) -> Arrays:
         known = self.field.known(problem.frame, problem.time, [])
@@ -65,21 +66,25 @@ class Native(Stepper):
             input_output_aliases=kernel.aliases,
             vmap_method="sequential",
         )
-        return list(call(*y, *self._times(problem), *values, *more))[1:]
+        return list(call(*y, problem.time, problem.h, *values, *more))[1:]
 
     def step(self, problem: Problem, y: Arrays, scratch: Arrays) -> tuple[Step, Arrays]:
         @jax.custom_jvp
         def take(problem: Problem, y: Arrays, scratch: Arrays) -> tuple[Step, Arrays]:
             results = iter(self._call(self.kernels.forward, problem, y, []))
-            return Step(*([next(results) for _ in part] for part in self.kernels.step_axes)), scratch
+            parts = [[next(results) for _ in part] for part in self.kernels.step_axes]
+            return Step(*parts[:4], Outline(*parts[4:]) if self.kernels.pools else None), scratch
 
-        take.defjvp(functools.partial(jax.jvp, self.reference.step))
+        def by_reference(problem: Problem, y: Arrays, scratch: Arrays) -> tuple[Step, Arrays]:
+            step, scratch = self.reference.step(problem, y, scratch)
+            return self.gauge.outlined(y, step) if self.kernels.pools else step, scratch
+
+        take.defjvp(functools.partial(jax.jvp, by_reference))
         return take(problem, y, scratch)
 
     def step_vjp(
         self,
-        problem_at: Callable[[Given], Problem],
-        given: Given,
+        problem: Problem,
         y: Arrays,
         y_cotangent: Arrays,
         growth_cotangent: Arrays,
@@ -88,14 +93,8 @@ class Native(Stepper):
     ) -> tuple[Arrays, Given, Arrays]:
         flat, places = [*sums.values, *sums.active], self.kernels.differentiated.values()
         more = [*y_cotangent, *growth_cotangent, *(flat[place] for place in places)]
-        times_cotangent, h_cotangent, *results = self._call(self.kernels.reverse, problem_at(given), y, more)
+        time, h, *results = self._call(self.kernels.reverse, problem, y, more)
         for place, value in zip(places, results[len(y) :], strict=True):
             flat[place] = value
-        ends = sums.ends
-        if self.kernels.stops_move:
-            _, pull_back = jax.vjp(
-                lambda ends: self._times(problem_at(given._replace(ends=ends))), given.ends
-            )
-            ends = added(ends, pull_back((times_cotangent, h_cotangent))[0])
         count = len(sums.values)
-        return results[: len(y)], Given(flat[:count], flat[count:], ends), scratch
+        return results[: len(y)], Given(flat[:count], flat[count:], added(sums.times, (time, h))), scratch

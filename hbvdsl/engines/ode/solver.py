@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from hbvdsl.compiler.both_modes import in_both_modes
+from hbvdsl.compiler.native.fusing import Unfused
 from hbvdsl.compiler.runtime import on_a_cpu
 from hbvdsl.engines.ode.control import Control, Progress, Stretch
 from hbvdsl.engines.ode.field import Steady
@@ -32,6 +33,10 @@ class State(NamedTuple):
     memory: Any
 
 
+# With the time reached, and the action that did harm, if any has.
+_Walk = tuple[State, Scalar, Array]
+
+
 def in_turn(function: Callable[..., Any]) -> Any:
     """A batch of runs on a CPU is fastest one after another, where each takes only its own steps."""
     return jax.custom_batching.sequential_vmap(function) if on_a_cpu() else function
@@ -43,6 +48,9 @@ class Solver(abc.ABC):
 
     def memory(self, y: Arrays, purpose: Purpose) -> Any:
         return None
+
+    def fusing(self, purpose: Purpose) -> Unfused:
+        return Unfused()
 
     @abc.abstractmethod
     def advance(self, stretch: Stretch, state: State, purpose: Purpose) -> State:
@@ -83,13 +91,20 @@ class Solver(abc.ABC):
         """The solution, the solver's memory, and for each stop the steps by then and the state before its action."""
         field = self.field
 
-        def visit(carry: tuple[State, Scalar, Array], stop: Stops) -> tuple[Any, Any]:
-            state, time, culprit = carry
-            was_ok, length = state.progress.status == OK, stop.end - stop.start
+        def set_out(carry: _Walk, stop: Stops) -> tuple[_Walk, Any]:
+            state, is_moving = carry[0], self.stops_move and purpose != "value"
             # A stretch of no length still has a gradient, if a parameter could lengthen it.
-            skipped = stop.action == RESTART if self.stops_move and purpose != "value" else length == 0
+            skipped = stop.action == RESTART if is_moving else stop.end == stop.start
             state = state._replace(progress=state.progress._replace(done=jnp.where(skipped, 1.0, 0.0)))
-            state = self.advance(self._stretch(steady, stop, direction), state, purpose)
+            return (state, *carry[1:]), (self._stretch(steady, stop, direction), state.progress.status == OK)
+
+        def travel(carry: _Walk, handed: Any) -> tuple[_Walk, Any]:
+            stretch, was_ok = handed
+            stretch = stretch._replace(frame=stretch.frame._replace(values=steady.values))
+            return (self.advance(stretch, carry[0], purpose), *carry[1:]), was_ok
+
+        def arrive(carry: _Walk, stop: Stops, was_ok: Array) -> tuple[_Walk, Any]:
+            (state, time, culprit), length = carry, stop.end - stop.start
             progress = state.progress
             time = jax.lax.stop_gradient(jnp.where(was_ok, stop.start + progress.done * length, time))
             action = jnp.where(progress.status == OK, stop.action, NOTHING)
@@ -127,15 +142,22 @@ class Solver(abc.ABC):
             Progress(zero, zero, zero + jnp.inf, zero, count, count, count, probe),
             self.memory(y, purpose),
         )
-        (last, time, culprit), (ys, totals, trail) = jax.lax.scan(visit, (first, zero, count), stops)
+        (last, time, culprit), (ys, totals, trail) = self.fusing(purpose).scan(
+            set_out,
+            travel,
+            arrive,
+            (first, zero, count),
+            stops,
+            (y, totals, (count, y if purpose == "reverse" else [])),
+        )
         ending = Ending(last.progress.status, time, last.y, culprit, last.progress.steps)
         return Solution(ys, totals, ending), last.memory, trail
 
     def _stretch(self, steady: Steady, stop: Stops, direction: Steady | None) -> Stretch:
+        """Its frame lacks the steady values, which a kernel would copy."""
         frame_at = functools.partial(self.field.frame, piece=stop.piece)
         frame, length, nudge = frame_at(steady.values), stop.end - stop.start, None
         if direction is not None:
             nudge = jax.jvp(frame_at, (jax.lax.stop_gradient(steady.values),), (direction.values,))[1]
-        return Stretch(
-            frame, stop.start, length, self.control.stable_step(frame, stop.start + length / 2), nudge
-        )
+        stable = self.control.stable_step(frame, stop.start + length / 2)
+        return Stretch(frame._replace(values=[]), stop.start, length, stable, nudge)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -104,8 +103,7 @@ class Ssp(Stepper):
 
     def step_vjp(
         self,
-        problem_at: Callable[[Given], Problem],
-        given: Given,
+        problem: Problem,
         y: Arrays,
         y_cotangent: Arrays,
         growth_cotangent: Arrays,
@@ -113,7 +111,7 @@ class Ssp(Stepper):
         scratch: Arrays,
     ) -> tuple[Arrays, Given, Arrays]:
         layout, timed = self.field.layout, self.field.timed_stacks
-        _, saved = self._sweep(problem_at(given), y, scratch, with_growth=False)
+        _, saved = self._sweep(problem, y, scratch, with_growth=False)
         end_cotangent = layout.unpack(y_cotangent)
         each_growth_cotangent = [
             *layout.unpack(growth_cotangent[: len(timed)]),
@@ -126,11 +124,11 @@ class Ssp(Stepper):
                 i = 9 - 5 * j - k
 
                 def euler(states: Arrays, given: Given) -> tuple[Arrays, Arrays]:
-                    problem = problem_at(given)
-                    moved, growth = self._euler(problem, i, states)
-                    return moved, [problem.h / 10 * each for each in [*(states[n] for n in lived), *growth]]
+                    varied = problem.at(given)
+                    moved, growth = self._euler(varied, i, states)
+                    return moved, [varied.h / 10 * each for each in [*(states[n] for n in lived), *growth]]
 
-                states_cotangent, more = jax.vjp(euler, self._stage(saved, i), given)[1](
+                states_cotangent, more = jax.vjp(euler, self._stage(saved, i), problem.given)[1](
                     (carry[0], each_growth_cotangent)
                 )
                 return states_cotangent, jax.tree.map(jnp.add, carry[1], more)

@@ -7,7 +7,7 @@ repeat most of the work.
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hbvdsl.compiler.native.fusing import Unfused
 from hbvdsl.engines.ode.field import Field, Frame
 from hbvdsl.engines.ode.layout import Arrays, added
 from hbvdsl.engines.ode.switching import Regime, Scalar
@@ -28,13 +29,20 @@ class Problem(NamedTuple):
     time: Scalar
     h: Scalar
 
+    @property
+    def given(self) -> Given:
+        return Given(self.frame.values, self.frame.active, (self.time, self.h))
+
+    def at(self, given: Given) -> Problem:
+        return Problem(Frame(given.values, given.active, self.frame.passive), self.regime, *given.times)
+
 
 class Given(NamedTuple):
-    """What a stretch's steps depend on, beside the state: the parts of its frame that vary, and its two ends."""
+    """What has a gradient, beside the state. `times` are a step's time and length, or a stretch's two ends."""
 
     values: Arrays
     active: Arrays
-    ends: tuple[Scalar, Scalar]
+    times: tuple[Scalar, Scalar]
 
 
 class Scheme(NamedTuple):
@@ -54,12 +62,22 @@ class Scheme(NamedTuple):
     error_weights: Float[np.ndarray, " stage"]
 
 
+class Outline(NamedTuple):
+    """Stand-ins for a step's first and last states, and the last one's part below 0, with their ages pooled."""
+
+    before: Arrays
+    after: Arrays
+    lowest: Arrays
+
+
 class Step(NamedTuple):
     y: Arrays
     growth: Arrays
     y_error: Arrays
     # Person-time is as accurate as the state, so this covers the other totals only.
     growth_error: Arrays
+    # If there is one, the ages of `y_error` are pooled too.
+    outline: Outline | None = None
 
 
 class Stepper(abc.ABC):
@@ -69,6 +87,7 @@ class Stepper(abc.ABC):
     error_order: int
     # The largest stable step, as a multiple of the mean stay in a compartment.
     reach: float
+    fusing = Unfused()
 
     def __init__(self, field: Field) -> None:
         self.field = field
@@ -81,16 +100,17 @@ class Stepper(abc.ABC):
 
     def step_vjp(
         self,
-        problem_at: Callable[[Given], Problem],
-        given: Given,
+        problem: Problem,
         y: Arrays,
         y_cotangent: Arrays,
         growth_cotangent: Arrays,
         sums: Given,
         scratch: Arrays,
     ) -> tuple[Arrays, Given, Arrays]:
-        """The gradient for the step's starting state, `sums` plus the gradient for `given`, and the scratch."""
-        _, pull_back = jax.vjp(lambda y, given: self.step(problem_at(given), y, scratch)[0][:2], y, given)
+        """The gradient for the step's starting state, `sums` plus the gradient for `problem.given`, and the scratch."""
+        _, pull_back = jax.vjp(
+            lambda y, given: self.step(problem.at(given), y, scratch)[0][:2], y, problem.given
+        )
         y_cotangent, more = pull_back((y_cotangent, growth_cotangent))
         return y_cotangent, added(sums, more), scratch
 
