@@ -45,15 +45,18 @@ def _lower(expr: Expr, inputs: list[Any]) -> Any:
         return jnp.where(inputs[0] == 0, 0.0, jnp.sqrt(jnp.where(inputs[0] == 0, 1.0, inputs[0])))
     if expr.op == "pow":
         exponent = expr.args[1]
-        if exponent.op == "const" and not exponent.axes and exponent.value in range(-8, 9):
-            return jnp.asarray(inputs[0]) ** int(exponent.value)
+        if not exponent.axes and (whole := [n for n in range(-8, 9) if exponent.equals(n)]):
+            return jnp.asarray(inputs[0]) ** whole[0]
         return _power(
             *(
                 jnp.asarray(align(x, arg.axes, expr.axes), float)
                 for x, arg in zip(inputs, expr.args, strict=True)
             )
         )
-    if expr.op == "div" and expr.args[1].op == "const" and np.all(expr.args[1].value != 0):
+    if expr.op == "lookup":
+        steps = expr.operand
+        return jnp.asarray(steps.values)[jnp.sum(steps.knots <= inputs[0])]
+    if expr.op == "div" and expr.args[1].avoids(0):
         return align(inputs[0], expr.args[0].axes, expr.axes) / align(inputs[1], expr.args[1].axes, expr.axes)
     return apply(expr, inputs, jnp)
 
@@ -66,7 +69,7 @@ def evaluate(exprs: Iterable[Expr], known: Values) -> list[Float[Array, "..."]]:
         if expr in known:
             values[expr] = known[expr]
         elif expr.op == "const":
-            values[expr] = expr.value
+            values[expr] = expr.operand
         else:
             values[expr] = _lower(expr, [values[arg] for arg in expr.args])
     return [jnp.asarray(values[root], float) for root in roots]

@@ -54,7 +54,7 @@ class Unfused:
 
 
 def _uncleared(shapes: Any, *after: Any) -> tuple[Any, Any]:
-    """A 1 that XLA cannot see, and memory that it has not spent time clearing."""
+    """A 1 that XLA cannot see, and memory that it has not spent time clearing. `after` keeps it in its loop."""
     code = Function("one", [linking.FRAME])
     linking.open_buffers(code, 0, 1)
     code.store(code.number(1, 1), "%result0", 0, [], 1)
@@ -73,6 +73,7 @@ class Fused(Unfused):
         one, room = _uncleared(shapes, *jax.tree.leaves(state)[:1])
 
         def once(carry: Any) -> Any:
+            # Without the barrier, XLA would move all of the work out of the loop.
             left, inputs = jax.lax.optimization_barrier((carry[0], traced.consts))
             results = jax.core.eval_jaxpr(traced.jaxpr, inputs, *jax.tree.leaves(carry[1][0]))
             return left - 1, jax.tree.unflatten(tree, results)

@@ -77,14 +77,14 @@ def varying_axes(root: Expr) -> Axes:
 
 
 def simplified(roots: Sequence[Expr], leaf: Callable[[Expr], Expr], given: Collection[Expr]) -> list[Expr]:
-    """The IR's expressions in this module's terms. `leaf` gives the input for a table, or for one of `given`."""
+    """The IR's expressions in this module's terms. `leaf` gives the input for a constant, or for one of `given`."""
     new: dict[Expr, Expr] = {}
     for expr in walk(roots, lambda each: each not in given):
         args = [] if expr in given else [new[arg] for arg in expr.args]
-        if expr in given or (expr.op == "const" and varying_axes(expr)):
+        if expr.op == "const" and (whole := [n for n in (0, 1, -1, 2) if expr.equals(n)]):
+            new[expr] = const(whole[0])
+        elif expr in given or expr.op == "const":
             new[expr] = leaf(expr)
-        elif expr.op == "const":
-            new[expr] = const(expr.value.flat[0])
         elif expr.op in UNARY | BINARY | {"select"}:
             new[expr] = operate(expr.op, *args)
         elif expr.op == "sum":

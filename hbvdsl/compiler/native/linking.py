@@ -17,10 +17,10 @@ from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
 
 import jax
 
-from hbvdsl.cache import Store, cache_folder, size_limit
+from hbvdsl import cache
 from hbvdsl.compiler.native.assembly import Function
 
-PREFIX = "hbvdsl_native_"
+_PREFIX = "hbvdsl_native_"
 FRAME = "%frame"
 # The minor versions of XLA's `c_api.h` whose structures have the offsets used here.
 _KNOWN_VERSIONS = range(3, 6)
@@ -79,9 +79,12 @@ def _llvm() -> Any:
     return binding
 
 
+def is_wanted() -> bool:
+    return os.environ.get("HBVDSL_NATIVE") != "0" and sys.platform in ("linux", "darwin")
+
+
 def is_available() -> bool:
-    is_wanted = os.environ.get("HBVDSL_NATIVE") != "0" and sys.platform in ("linux", "darwin")
-    return is_wanted and _interface_version() in _KNOWN_VERSIONS and _llvm() is not None
+    return is_wanted() and _interface_version() in _KNOWN_VERSIONS and _llvm() is not None
 
 
 def open_buffers(code: Function, arguments: int, results: int) -> None:
@@ -111,10 +114,6 @@ def _machine() -> Any:
     return target.create_target_machine(cpu, features, opt=2, reloc="pic", codemodel="small", jit=True)
 
 
-def _store() -> Store | None:
-    return Store(folder, size_limit()) if (folder := cache_folder("xla")) else None
-
-
 def _compiled(text: str) -> bytes:
     llvm, machine = _llvm(), _machine()
     module = llvm.parse_assembly(text)
@@ -134,15 +133,22 @@ def _register(name: str, code: bytes) -> None:
     engine.finalize_object()
     handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address(name))
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-    _engines[name] = engine, code
+    _engines[name] = engine
 
 
-def restore(name: str) -> bool:
+def _restore(name: str) -> bool:
     """Makes a handler that was linked before, perhaps by another process, known to XLA. False if it has gone."""
     with _lock:
-        if name not in _engines and is_available() and (store := _store()) and (code := store.get(name)):
+        if name not in _engines and is_available() and (code := cache.store().get(name)):
             _register(name, code)
         return name in _engines
+
+
+def restore_all(executable: bytes) -> bool:
+    """The same, for each handler that a stored executable calls."""
+    return all(
+        _restore(name.decode()) for name in set(re.findall(_PREFIX.encode() + b"[0-9a-f]{32}", executable))
+    )
 
 
 def link(functions: Sequence[Function]) -> str:
@@ -151,10 +157,9 @@ def link(functions: Sequence[Function]) -> str:
     text = "\n".join([*declarations, *(function.text for function in functions)])
     with _lock:
         version, machine = _interface_version(), (*_processor(), _llvm().llvm_version_info, sys.platform)
-        name = PREFIX + hashlib.sha256(f"{text}{_HANDLER}{version}{machine}".encode()).hexdigest()[:32]
-        if not restore(name):
+        name = _PREFIX + hashlib.sha256(f"{text}{_HANDLER}{version}{machine}".encode()).hexdigest()[:32]
+        if not _restore(name):
             code = _compiled(text + _HANDLER.format(name=name, entry=functions[-1].name, version=version))
-            if store := _store():
-                store.put(name, code)
+            cache.store().put(name, code)
             _register(name, code)
     return name

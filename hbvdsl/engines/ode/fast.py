@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from hbvdsl.compiler.native.fusing import Unfused
-from hbvdsl.compiler.runtime import on_a_cpu
 from hbvdsl.compiler.trees import either
 from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.adjoint import Record, Tape, backward, blank_tape
@@ -32,8 +31,7 @@ from hbvdsl.engines.ode.timeline import Stops
 class FastSolver(Solver):
     def __init__(self, stepper: Stepper, control: Control, stops_move: bool) -> None:
         super().__init__(control, stops_move)
-        is_native = on_a_cpu() and jax.config.values["jax_enable_x64"]
-        self.stepper = fastest(stepper, control.gauge, stops_move=stops_move) if is_native else stepper
+        self.stepper = fastest(stepper, control.gauge, stops_move=stops_move)
 
     def fusing(self, purpose: Purpose) -> Unfused:
         return Unfused() if purpose == "forward" else self.stepper.fusing
@@ -48,13 +46,14 @@ class FastSolver(Solver):
         def attempt(state: State) -> State:
             y, totals, progress, (tape, scratch) = state
 
-            def planned(tape: Tape | None) -> tuple[Tape | None, tuple[Plan, Scalar, Scalar]]:
+            def planned(old: tuple[Progress, Tape | None]) -> tuple[Any, tuple[Plan, Scalar, Scalar]]:
+                progress, tape = old
                 plan = self.control.plan(stretch, progress, y)
                 h = (plan.reached - progress.done) * stretch.length
                 time = stretch.start + progress.done * stretch.length
-                return tape and tape.noting(progress.steps, y, plan.reached), (plan, time, h)
+                return (progress, tape and tape.noting(progress.steps, y, plan.reached)), (plan, time, h)
 
-            tape, (plan, time, h) = kernel(planned, tape)
+            (progress, tape), (plan, time, h) = kernel(planned, (progress, tape))
 
             def take(frame: Frame, y: Arrays) -> tuple[Step, Arrays]:
                 more = None

@@ -15,6 +15,7 @@ from hbvdsl.compiler.algebra import frontier
 from hbvdsl.compiler.switches import located
 from hbvdsl.compiler.system import Action, System
 from hbvdsl.engines.ode.layout import Arrays, Layout
+from hbvdsl.engines.ode.native_field import native_field
 from hbvdsl.engines.ode.resolution import Resolution
 from hbvdsl.engines.ode.switching import Regime, Scalar, Switching
 from hbvdsl.ir import build
@@ -45,7 +46,7 @@ class Field:
 
     def __init__(self, system: System, frozen_until: float | None = None, floor: float = 1e-9) -> None:
         """Time stands still before `frozen_until`. A compartment under `floor` of everyone counts as empty."""
-        self.system, self.floor, self.frozen_until = system, floor, frozen_until
+        self.system, self.floor, self._frozen_until = system, floor, frozen_until
         self.layout = Layout(list(system.slopes))
         self.states = self.layout.states
         self._person_time = {slope: total for total, slope in system.totals.items() if slope.op == "state"}
@@ -63,7 +64,7 @@ class Field:
             for n, a in enumerate(system.triggers)
         }
         slopes, switches = located(written | guards, self._pace, system.tie)
-        self.flowing, self.guards = [slopes[each] for each in written], [slopes[each] for each in guards]
+        self._slopes, self.guards = [slopes[each] for each in written], [slopes[each] for each in guards]
         self.moment = system.tie / 4
         self.switching = Switching(switches, slopes, self.moment)
         self.resolution = Resolution(list(slopes.values()), switches, self.moment, system.span)
@@ -80,9 +81,9 @@ class Field:
         self._steady = frontier([*flowing, *updates], Level.PARAM)
         pieces = frontier(flowing, Level.PIECE)
         self._active = [expr for expr in pieces if names_in([expr], "param")]
-        self.passive = [expr for expr in pieces if expr not in self._active]
-        # What a frame's `values` and `active` stand for.
-        self.varied = [*self._steady, *self._active]
+        self._passive = [expr for expr in pieces if expr not in self._active]
+        varied = [*self._steady, *self._active]
+        self.native = native_field(self.states, self._slopes, varied, self._passive, switches, frozen_until)
 
     def steady(self, parameters: Values) -> Arrays:
         return evaluate(self._steady, parameters)
@@ -104,17 +105,17 @@ class Field:
     def _clock(self, time: Scalar) -> Scalar:
         return (
             time
-            if self.frozen_until is None
-            else jnp.where(time >= self.frozen_until, time, self.frozen_until)
+            if self._frozen_until is None
+            else jnp.where(time >= self._frozen_until, time, self._frozen_until)
         )
 
     def frame(self, values: Arrays, piece: Scalar) -> Frame:
         known = dict(zip(self._steady, values, strict=True)) | {build.PIECE: self._clock(piece)}
-        return Frame(values, evaluate(self._active, known), evaluate(self.passive, known))
+        return Frame(values, evaluate(self._active, known), evaluate(self._passive, known))
 
     def known(self, frame: Frame, time: Scalar, states: Arrays) -> dict[Expr, Array]:
         """Everything that the slopes read but the modes, from unpacked states."""
-        leaves = [*self.varied, *self.passive, build.TIME, *self.states]
+        leaves = [*self._steady, *self._active, *self._passive, build.TIME, *self.states]
         return dict(
             zip(
                 leaves,
@@ -128,7 +129,7 @@ class Field:
 
     def slopes(self, frame: Frame, regime: Regime, time: Scalar, states: Arrays) -> tuple[Arrays, Arrays]:
         """From unpacked states: how fast each changes, and how fast the totals other than person-time grow."""
-        values = evaluate(self.flowing, self.switching.in_force(self.known(frame, time, states), regime))
+        values = evaluate(self._slopes, self.switching.in_force(self.known(frame, time, states), regime))
         return values[: len(states)], values[len(states) :]
 
     def resolved(self, frame: Frame, regime: Regime, time: Scalar, y: Arrays, h: Scalar) -> Scalar:
@@ -144,7 +145,7 @@ class Field:
 
     def rates(self, known: Values) -> tuple[Arrays, Arrays]:
         """From the modes and the rest: how fast the stacks and all of the totals grow."""
-        values, y = evaluate(self.flowing, known), self.layout.pack_known(known)
+        values, y = evaluate(self._slopes, known), self.layout.pack_known(known)
         count = len(self.states)
         return self.layout.pack(values[:count]), [*(y[i] for i in self.timed_stacks), *values[count:]]
 

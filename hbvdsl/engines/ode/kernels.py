@@ -1,6 +1,6 @@
 """Writes one Runge-Kutta step of a model, and its reverse, as native code.
 
-Both take the state, the step's time and length, and then `leaves`. The first result of each is its
+Both take the state, the step's time and length, and then the field's leaves. The first result of each is its
 working space. A slot there holds one whole state.
 """
 
@@ -17,15 +17,15 @@ from hbvdsl.compiler.native import graph, linking
 from hbvdsl.compiler.native.assembly import Function
 from hbvdsl.compiler.native.loops import MARGIN, STACK, Assignment, Buffer, Space, write_loops
 from hbvdsl.engines.ode.field import Field
+from hbvdsl.engines.ode.native_field import SHARE, TIME, H, NativeField
 from hbvdsl.engines.ode.stepper import Scheme
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, Axis, shape_of
 from hbvdsl.ir.expr import Expr
 
 _WORK = "%result0"
-_TIME, _H = graph.array("time"), graph.array("h")
-# How far through the step a stage is, and its weights in the step's totals and in their error.
-_SHARE, _WEIGHT, _ERROR_WEIGHT = map(graph.array, ["share", "weight", "error weight"])
+# A stage's weights in the step's totals, and in their error.
+_WEIGHT, _ERROR_WEIGHT = graph.array("weight"), graph.array("error weight")
 _POOLED = Axis("pooled ages", ("",))
 # A buffer for each stack.
 Slot = list[Buffer]
@@ -39,9 +39,11 @@ class Kernel(NamedTuple):
 
 
 class Kernels:
-    def __init__(self, field: Field, scheme: Scheme, *, stops_move: bool, pools: bool) -> None:
+    def __init__(
+        self, field: Field, native: NativeField, scheme: Scheme, *, stops_move: bool, pools: bool
+    ) -> None:
         """A step's time and length get gradients only if `stops_move`. With `pools`, a step has an outline."""
-        self.field, self.scheme, self.stops_move = field, scheme, stops_move
+        self.field, self.native, self.scheme, self.stops_move = field, native, scheme, stops_move
         ageing = field.system.ageing_axis
         self.pools = pools and any(ageing in state.axes for state in field.states)
         self.stack_axes = [(Axis(STACK, ("",) * len(s)), *s[0].axes) for s in field.layout.stacks]
@@ -51,29 +53,12 @@ class Kernels:
         if self.pools:
             pooled = [tuple(_POOLED if a == ageing else a for a in axes) for axes in self.stack_axes]
             self.step_axes = [self.stack_axes, totals, pooled, others, pooled, pooled, pooled]
-        self.states = [graph.array(("state", n), state.axes) for n, state in enumerate(field.states)]
-        self.leaves: dict[Expr, Expr] = {}
-        time = graph.add(_TIME, graph.mul(_SHARE, _H))
-        if field.frozen_until is not None:
-            start = build.const(field.frozen_until)
-            time = graph.operate("select", graph.operate("le", start, time), time, start)
-        own = dict(zip([build.TIME, *field.states], [time, *self.states], strict=True))
-
-        def leaf(expr: Expr) -> Expr:
-            if expr in own:
-                return own[expr]
-            return self.leaves.setdefault(expr, graph.array(len(self.leaves), graph.varying_axes(expr)))
-
-        modes = [switch.mode for switch in field.switching.switches]
-        slopes = graph.simplified(field.flowing, leaf, {*own, *modes, *field.varied, *field.passive})
-        gain = graph.mul(build.const(scheme.gain), _H)
+        gain = graph.mul(build.const(scheme.gain), H)
         self.results = [
             graph.add(*[state] * scheme.is_euler, graph.mul(gain, slope))
-            for state, slope in zip(self.states, slopes, strict=False)
+            for state, slope in zip(native.states, native.slopes, strict=False)
         ]
-        self.growths = slopes[len(self.states) :]
-        # The leaves that depend on parameters, with their places in a frame.
-        self.differentiated = {expr: n for n, expr in enumerate(field.varied) if expr in self.leaves}
+        self.growths = native.slopes[len(native.states) :]
 
     @functools.cached_property
     def forward(self) -> Kernel:
@@ -98,7 +83,7 @@ class Kernels:
                 *ends,
                 *judged,
                 *(
-                    Assignment(total, graph.mul(_H, call.blend(scheme.weights @ scheme.starts, results, i)))
+                    Assignment(total, graph.mul(H, call.blend(scheme.weights @ scheme.starts, results, i)))
                     for total, i in zip(totals, timed, strict=False)
                 ),
             ]
@@ -116,11 +101,11 @@ class Kernels:
 
     @functools.cached_property
     def reverse(self) -> Kernel:
-        """It also takes the cotangents of the state and totals, and the sums so far for `differentiated`.
+        """It also takes the cotangents of the state and totals, and the sums so far for the leaves that have `places`.
 
         Its results are the cotangents of the time, the length and the state, and those sums.
         """
-        scheme, sum_axes = self.scheme, [expr.axes for expr in self.differentiated]
+        scheme, sum_axes = self.scheme, [self.native.leaves[n].axes for n in self.native.places]
         call = _Call(self, [*self.stack_axes, *self.step_axes[1], *sum_axes])
         count, first_sum = len(self.stack_axes), len(call.more) - len(sum_axes)
         when = call.results([(), ()])
@@ -149,8 +134,8 @@ class Kernels:
     ) -> Function:
         code = call.function("back", ["%source", "%target", "%seed"])
         timed, layout = self.field.timed_stacks, self.field.layout
-        lived = [self.states[layout.states.index(state)] for i in timed for state in layout.stacks[i]]
-        weight = graph.mul(_WEIGHT, _H)
+        lived = [self.native.states[layout.states.index(state)] for i in timed for state in layout.stacks[i]]
+        weight = graph.mul(_WEIGHT, H)
         seeds = [
             *zip(self.results, map(call.read, call.rows_at("%seed")), strict=True),
             *zip(
@@ -160,15 +145,15 @@ class Kernels:
             ),
         ]
         targets = {
-            self.leaves[expr]: buffer.along(self.leaves[expr].axes)
-            for expr, buffer in zip(self.differentiated, sums, strict=True)
+            self.native.inputs[n]: buffer.along(self.native.inputs[n].axes)
+            for n, buffer in zip(self.native.places, sums, strict=True)
         }
         if self.stops_move:
-            targets |= zip([_TIME, _H], when, strict=True)
-        terms = graph.cotangents(seeds, [*self.states, *targets])
+            targets |= zip([TIME, H], when, strict=True)
+        terms = graph.cotangents(seeds, [*self.native.states, *targets])
         assignments = [
             Assignment(row, graph.add(*terms[state]))
-            for state, row in zip(self.states, call.rows_at("%target"), strict=True)
+            for state, row in zip(self.native.states, call.rows_at("%target"), strict=True)
         ]
         assignments += [Assignment(t, term, adds=True) for expr, t in targets.items() for term in terms[expr]]
         call.write(assignments, code)
@@ -189,7 +174,7 @@ class _Call:
 
     def __init__(self, kernels: Kernels, more: Sequence[Axes]) -> None:
         self.kernels, self.space = kernels, Space(_WORK, MARGIN)
-        count, leaves = len(kernels.stack_axes), kernels.leaves
+        count, leaves = len(kernels.stack_axes), kernels.native.leaves
         every = [*kernels.stack_axes, (), (), *(expr.axes for expr in leaves), *more]
         buffers = [Buffer.dense(f"%argument{n}", axes) for n, axes in enumerate(every)]
         self.arguments, self.shapes = len(buffers), [tuple[int, ...]()]
@@ -199,12 +184,12 @@ class _Call:
         self.inputs = {
             **{
                 each: buffer.along(each.axes)
-                for each, buffer in zip(leaves.values(), buffers[count + 2 :], strict=False)
+                for each, buffer in zip(kernels.native.inputs, buffers[count + 2 :], strict=False)
             },
-            **dict(zip(kernels.states, self.rows_at("%source"), strict=True)),
-            _TIME: buffers[count],
-            _SHARE: self.space.take(()),
-            _H: buffers[count + 1],
+            **dict(zip(kernels.native.states, self.rows_at("%source"), strict=True)),
+            TIME: buffers[count],
+            SHARE: self.space.take(()),
+            H: buffers[count + 1],
             _WEIGHT: self.space.take(()),
             _ERROR_WEIGHT: self.space.take(()),
         }
@@ -263,7 +248,7 @@ class _Call:
         code, kernels = self.function(name, ["%source", "%target"]), self.kernels
         assignments = list(map(Assignment, self.rows_at("%target"), kernels.results))
         assignments += [
-            Assignment(buffer, graph.mul(weight, _H, growth), adds=True)
+            Assignment(buffer, graph.mul(weight, H, growth), adds=True)
             for buffers, weight in totals
             for buffer, growth in zip(buffers, kernels.growths, strict=True)
         ]
@@ -273,7 +258,7 @@ class _Call:
     def run(self, function: Function, i: int, slots: list[Slot]) -> None:
         scheme, main = self.kernels.scheme, self.main
         weights = {
-            _SHARE: scheme.times[i],
+            SHARE: scheme.times[i],
             _WEIGHT: scheme.weights[i],
             _ERROR_WEIGHT: scheme.error_weights[i],
         }

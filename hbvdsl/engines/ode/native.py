@@ -11,30 +11,24 @@ import jax.numpy as jnp
 
 from hbvdsl.compiler.native import linking
 from hbvdsl.compiler.native.fusing import Fused
-from hbvdsl.compiler.native.graph import UnsupportedError
+from hbvdsl.compiler.runtime import on_a_cpu
 from hbvdsl.engines.ode.errors import Gauge
 from hbvdsl.engines.ode.kernels import Kernel, Kernels
 from hbvdsl.engines.ode.layout import Arrays, added
 from hbvdsl.engines.ode.stepper import Given, Outline, Problem, Step, Stepper
 from hbvdsl.ir.axes import shape_of
-from hbvdsl.ir.program import state_count
-
-# With fewer states, XLA's one kernel for the whole loop beats a call out of it on every step.
-LEAST_STATES = 300
 
 
 def fastest(reference: Stepper, gauge: Gauge, *, stops_move: bool) -> Stepper:
-    """`reference` is XLA's stepper, which serves wherever native code cannot, or would not gain."""
+    """`reference` is XLA's stepper, which serves wherever native code does not."""
     field = reference.field
-    is_plain = not any(switch.feeds_back or switch.pin for switch in field.switching.switches)
-    if state_count(field.states) < LEAST_STATES or not (is_plain and linking.is_available()):
+    if not (field.native and on_a_cpu() and jax.config.values["jax_enable_x64"] and linking.is_available()):
         return reference
-    try:
-        # An event changes the state after the step's first one has been judged.
-        pools = gauge.pooled and not field.guards
-        return Native(reference, gauge, Kernels(field, reference.scheme, stops_move=stops_move, pools=pools))
-    except UnsupportedError:
-        return reference
+    # An event changes the state after the step's first one has been judged.
+    pools = gauge.pooled and not field.guards
+    return Native(
+        reference, gauge, Kernels(field, field.native, reference.scheme, stops_move=stops_move, pools=pools)
+    )
 
 
 class Native(Stepper):
@@ -55,7 +49,7 @@ class Native(Stepper):
         known |= {
             s.mode: side.mode for s, side in zip(self.field.switching.switches, problem.regime, strict=True)
         }
-        leaves = self.kernels.leaves
+        leaves = self.kernels.native.leaves
         values = [
             jnp.broadcast_to(v, shape_of(e.axes))
             for e, v in zip(leaves, evaluate(leaves, known), strict=True)
@@ -91,7 +85,7 @@ class Native(Stepper):
         sums: Given,
         scratch: Arrays,
     ) -> tuple[Arrays, Given, Arrays]:
-        flat, places = [*sums.values, *sums.active], self.kernels.differentiated.values()
+        flat, places = [*sums.values, *sums.active], self.kernels.native.places.values()
         more = [*y_cotangent, *growth_cotangent, *(flat[place] for place in places)]
         time, h, *results = self._call(self.kernels.reverse, problem, y, more)
         for place, value in zip(places, results[len(y) :], strict=True):
