@@ -66,8 +66,10 @@ class Native(Stepper):
         @jax.custom_jvp
         def take(problem: Problem, y: Arrays, scratch: Arrays) -> tuple[Step, Arrays]:
             results = iter(self._call(self.kernels.forward, problem, y, []))
-            parts = [[next(results) for _ in part] for part in self.kernels.step_axes]
-            return Step(*parts[:4], Outline(*parts[4:]) if self.kernels.pools else None), scratch
+            end, growth, error, growth_error, *rest = (
+                [next(results) for _ in part] for part in self.kernels.step_axes
+            )
+            return Step(end, growth, error, growth_error, Outline(*rest) if rest else None), scratch
 
         def by_reference(problem: Problem, y: Arrays, scratch: Arrays) -> tuple[Step, Arrays]:
             step, scratch = self.reference.step(problem, y, scratch)
