@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hbvdsl.analysis import histories
 from hbvdsl.diagnostics import Diagnostic
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes
@@ -21,6 +22,7 @@ from hbvdsl.ir.jumps import (
     tie_of,
 )
 from hbvdsl.ir.operations import interpret
+from hbvdsl.ir.pasts import pasts_in
 from hbvdsl.ir.program import Event, Leg, Program, latch_of
 from hbvdsl.ir.reading import measures_in
 
@@ -32,6 +34,7 @@ def check(program: Program) -> Iterator[Diagnostic]:
     if program.scenario:
         settings = program.scenarios[program.scenario].settings
         known |= {build.param(name): float(interpret(value, known)) for name, value in settings.items()}
+    yield from histories.check(program, known)
     for flow in program.flows.values():
         for leg in flow.legs:
             yield from _check_leg(flow.name, leg)
@@ -88,7 +91,10 @@ def _check_leg(name: str, leg: Leg) -> Iterator[Diagnostic]:
         and source.name not in names_in([leg.size], "state")
     ):
         message = f"the total of `{name}` ignores its source `{source.name}`, which it can drain below zero"
-        yield Diagnostic("W0507", message, leg.span, "for a rate per person, write `at`")
+        hint = (
+            "for a fixed stay, write `after`" if pasts_in([leg.size]) else "for a rate per person, write `at`"
+        )
+        yield Diagnostic("W0507", message, leg.span, hint)
 
 
 def _check_conditions(program: Program, known: Mapping[Expr, float]) -> Iterator[Diagnostic]:
@@ -157,7 +163,8 @@ def _check_trigger(program: Program, event: Event, known: Mapping[Expr, float]) 
     start: dict[Expr, Any] = {**known, build.TIME: program.clock.start}
     start |= {each.state: interpret(each.initial, start) for each in program.compartments.values()}
     start |= dict.fromkeys(map(latch_of, program.events), 0.0)
-    if not personal_in([event.trigger.when]) and interpret(event.trigger.when, start) > 0:
+    when = build.rewrite(event.trigger.when, lambda old, args: args[0] if old.op == "past" else None)
+    if not personal_in([when]) and interpret(when, start) > 0:
         message = f"the condition of `{event.name}` holds from the start, so it happens then and never again"
         hint = "say what must come first, as in `once when lockdown and I < 1000`, or write `at` and the first time"
         yield Diagnostic("W0606", message, event.span, hint)

@@ -12,14 +12,16 @@ from hbvdsl.analysis import faults, outputs, stays
 from hbvdsl.analysis.arguments import check_count
 from hbvdsl.analysis.quantity import Quantity
 from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.units import arithmetic
 from hbvdsl.analysis.units.conversion import typical
-from hbvdsl.analysis.values import constant, setting
+from hbvdsl.analysis.values import placed, setting, within
 from hbvdsl.diagnostics import Diagnostic, Span, error
 from hbvdsl.ir import build
-from hbvdsl.ir.cycles import whole_cycles
+from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.delays import Delay, delayed, delays_in
 from hbvdsl.ir.expr import Expr, Level, walk
-from hbvdsl.ir.reading import is_above_measures
+from hbvdsl.ir.pasts import past
+from hbvdsl.ir.reading import is_above_measures, measures_in
 from hbvdsl.ir.records import records_in
 from hbvdsl.syntax.tree import Node
 
@@ -28,29 +30,74 @@ _IN_A_RUN, _BETWEEN_QUARTILES = 512, 8
 
 
 def call(scope: Scope, node: Node, context: Context) -> Quantity:
+    what, when, history = _arguments(node)
+    given = scope.quantity_of(what, context)
+    if given.value.level == Level.WINDOW or stays.is_a_family(scope, when):
+        lag, found = _of_measures(scope, what, when, context)
+    else:
+        lag = placed(scope, when, context, is_a_time=True)
+        if lag.level > Level.PARAM:
+            raise error("E0320", "a delay may vary by stratum, but not during the run", when.span)
+        _watch_sign(scope, lag, when.span)
+        value, unit = arithmetic.settled(scope, given)
+        found = Quantity(past(averaged(value), lag, scope.clock.start), unit)
+    return _with_history(scope, found, lag, history, context) if history else found
+
+
+def _arguments(node: Node) -> tuple[Node, Node, Node | None]:
+    *others, last = node.parts[1].parts or (node,)
+    if len(others) == 2 and last.kind == "keyword" and last.name == "before":
+        return others[0], others[1], last.parts[1]
     check_count(node, 2, 2)
-    what, when = node.parts[1].parts
+    return others[0], last, None
+
+
+def _watch_sign(scope: Scope, lag: Expr, span: Span) -> None:
+    is_negative = build.operate("lt", lag, build.ZERO)
+    faults.watch(scope, is_negative, Diagnostic("E0320", "a delay cannot be negative", span))
+
+
+def _with_history(scope: Scope, found: Quantity, lag: Expr | None, node: Node, context: Context) -> Quantity:
+    if lag is None or not _is_of_an_instant(found.value):
+        raise error("E0320", "nothing is counted before the start, so a count has no `before`", node.span)
+    (value, before), unit = arithmetic.alike(
+        scope, [found, scope.quantity_of(node, context)], node.span, context
+    )
+    if (before := averaged(before)).level > Level.TIME:
+        hint = "give a number, or a function of `time`"
+        raise error("E0320", "what came before the start cannot depend on a compartment", node.span, hint)
+    within(before, value.axes, node.span, "what is delayed")
+    then = build.sub(build.TIME, lag)
+    is_early = build.operate("lt", then, build.const(scope.clock.start))
+    return Quantity(build.choose(is_early, build.substitute(before, {build.TIME: then}), value), unit)
+
+
+def _is_of_an_instant(value: Expr) -> bool:
+    return all(each.value.kind == "end" for each in measures_in(value))
+
+
+def _of_measures(scope: Scope, what: Node, when: Node, context: Context) -> tuple[Expr | None, Quantity]:
     engine = scope.declarations.single.get("engine")
     if engine and engine.name == "individuals":
         raise error(
-            "E1201", "the individuals engine cannot delay an output", node.span, "use `engine stochastic`"
+            "E1201", "the individuals engine cannot delay an output", when.span, "use `engine stochastic`"
         )
     value, unit = outputs.as_an_output(scope, what, context)
     if delays_in([value]) or records_in([value]):
         raise error("E0320", "a delay, a peak or a first time cannot be delayed", what.span)
     delay = _delay(scope, when, context)
-    if delay.step:
+    from_history = bool(delay.step and delay.lag and _is_of_an_instant(value))
+    if delay.step and not from_history:
         _check_is_a_sum(value, what.span)
 
     def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
         if old.op != "measure" or (old.value.kind == "end" and old.args[0].level <= Level.PARAM):
             return None
-        if old.value.kind == "end" and old.args[0].level == Level.TIME and delay.lag:
-            then = build.operate("max", build.sub(build.TIME, delay.lag), build.const(scope.clock.start))
-            return build.substitute(old, {build.TIME: then})
+        if delay.lag and (from_history or (old.value.kind == "end" and old.args[0].level == Level.TIME)):
+            return build.measure(past(old.args[0], delay.lag, scope.clock.start), old.value)
         return delayed(old, delay)
 
-    return Quantity(build.rewrite(value, rule, is_above_measures), unit)
+    return delay.lag, Quantity(build.rewrite(value, rule, is_above_measures), unit)
 
 
 def _check_is_a_sum(value: Expr, span: Span) -> None:
@@ -62,9 +109,7 @@ def _check_is_a_sum(value: Expr, span: Span) -> None:
             linear = {"add": [[True, True]], "mul": [[True, False], [False, True]], "div": [[True, False]]}
             is_sound = measured in linear.get(part.op, []) or (part is not value and not any(measured))
         if not is_sound and not value.equals(0):
-            hint = (
-                "for anything else, the delay must be a fixed number (of whole cycles, if there are cycles)"
-            )
+            hint = "delay each count by itself. A number of people can take one length, but no distribution"
             raise error(
                 "E0320", "only a sum of counts of flows, or of person-time, can take this delay", span, hint
             )
@@ -72,16 +117,12 @@ def _check_is_a_sum(value: Expr, span: Span) -> None:
 
 def _delay(scope: Scope, node: Node, context: Context) -> Delay:
     clock = scope.clock
-    cohorts = scope.declarations.cohorts.items()
-    origins = ((None, clock.start), *((n, constant(scope, c.parts[1], is_a_time=True)) for n, c in cohorts))
+    origins = outputs.origins(scope)
     longest = (clock.end - clock.start) / _IN_A_RUN
     if not stays.is_a_family(scope, node):
         lag = setting(scope, node, context, is_a_time=True)
-        is_negative = build.operate("lt", lag, build.ZERO)
-        faults.watch(scope, is_negative, Diagnostic("E0320", "a delay cannot be negative", node.span))
-        is_exact = lag.op == "const" and (
-            not scope.cycle or whole_cycles(float(lag.value), scope.cycle) is not None
-        )
+        _watch_sign(scope, lag, node.span)
+        is_exact = outputs.moves_a_window(scope, lag)
         return Delay(lag, None, None if is_exact else _step(scope, longest / 2, node.span), 0, origins)
     left = scope.value_of(node, replace(context, in_a_curve=True, unit=None))
     if left.axes or left.level > Level.TIME:

@@ -11,7 +11,10 @@ from hbvdsl.analysis.units import arithmetic, places
 from hbvdsl.analysis.values import constant, setting
 from hbvdsl.diagnostics import Span, error, suggest
 from hbvdsl.ir import build
+from hbvdsl.ir.cycles import whole_cycles
+from hbvdsl.ir.delays import Delay, delayed
 from hbvdsl.ir.expr import Expr, Level, Measure, walk
+from hbvdsl.ir.pasts import recalling
 from hbvdsl.ir.program import Discount, Economics, Output
 from hbvdsl.ir.reading import discounted, is_above_measures
 from hbvdsl.syntax.tree import Node, Word
@@ -27,7 +30,34 @@ def undiscounted(scope: Scope, node: Node) -> Quantity:
 def as_an_output(scope: Scope, node: Node, context: Context, *, is_a_total: bool = False) -> Quantity:
     value, unit = arithmetic.settled(scope, scope.quantity_of(node, context))
     value = factors.moved_inside(scope, value, node.span, is_a_total=is_a_total)
-    return Quantity(windowed(value, node.span), unit)
+    return Quantity(_moved_back(scope, windowed(value, node.span)), unit)
+
+
+def origins(scope: Scope) -> tuple[tuple[str | None, float], ...]:
+    """When the population, under None, and each cohort begin."""
+    cohorts = scope.declarations.cohorts.items()
+    return (
+        (None, scope.clock.start),
+        *((n, constant(scope, c.parts[1], is_a_time=True)) for n, c in cohorts),
+    )
+
+
+def moves_a_window(scope: Scope, lag: Expr) -> bool:
+    return lag.op == "const" and (not scope.cycle or whole_cycles(float(lag.value), scope.cycle) is not None)
+
+
+def _moved_back(scope: Scope, output: Expr) -> Expr:
+    """Reads a past value through an earlier window where it can, which needs no history and suits every engine."""
+
+    def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
+        if old.op != "measure" or old.value != _END or old.args[0].op != "past":
+            return None
+        value, lag = old.args[0].args
+        if not moves_a_window(scope, lag):
+            return None
+        return delayed(build.measure(value, _END), Delay(lag, None, None, 0, origins(scope)))
+
+    return build.rewrite(output, rule, lambda each: is_above_measures(each) and each.op != "delayed")
 
 
 def windowed(value: Expr, span: Span) -> Expr:
@@ -51,6 +81,9 @@ def windowed(value: Expr, span: Span) -> Expr:
             return None
         if old.op == "measure" or (old.level <= Level.PARAM and not old.axes):
             return old
+        if old.op == "past":
+            earlier = windowed(old.args[0], span)
+            return build.rewrite(earlier, functools.partial(_as_it_was, old.args[1]), is_above_measures)
         if not old.axes or old.op == "state" or (old.op == "pick" and old.args[0].op == "state"):
             return build.measure(old, _END)
         if old.level == Level.STATE or any(axis.name != axis.base_name for axis in old.axes):
@@ -59,6 +92,12 @@ def windowed(value: Expr, span: Span) -> Expr:
         return build.div(build.measure(fine, _END), build.measure(build.widen(build.ONE, fine.axes), _END))
 
     return build.rewrite(value, rule, is_opened)
+
+
+def _as_it_was(lag: Expr, old: Expr, args: tuple[Expr, ...]) -> Expr | None:
+    if old.op != "measure" or old.args[0].level <= Level.PARAM:
+        return None
+    return build.measure(recalling(old.args[0], lag), _END)
 
 
 def _unsummed(expr: Expr, span: Span) -> Exception:

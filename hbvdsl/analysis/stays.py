@@ -19,6 +19,7 @@ from hbvdsl.ir import build
 from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Expr, Level
 from hbvdsl.ir.individuals import TIME_IN_STATE
+from hbvdsl.ir.pasts import ending
 from hbvdsl.ir.program import Leg
 from hbvdsl.ir.survival import FAMILIES, UNDEFINED
 from hbvdsl.syntax.tree import Node, Word
@@ -84,11 +85,18 @@ def in_cycles(scope: Scope, node: Node, origin: Place, context: Context) -> tupl
 
 
 def in_stages(scope: Scope, node: Node, context: Context) -> tuple[int, Expr]:
-    """A gamma stay with a whole shape is that many stages in a row. Gives their number, and the rate of each."""
-    if not is_a_family(scope, node) or node.name not in ("Gamma", "Exponential"):
+    """A gamma stay with a whole shape is that many stages in a row. Gives their number, and the rate of each.
+
+    A fixed stay is one stage.
+    """
+    if not is_a_family(scope, node):
+        return 1, ending(averaged(_argument(scope, node, "length", context)))
+    if node.name not in ("Gamma", "Exponential"):
         scope.quantity_of(node, replace(context, in_a_curve=True))
         hint = f"write `Gamma(mean = ..., shape = 10)`, whose sd is the mean over the root of the shape, {_IN_CYCLES}"
-        raise error("E0319", "the ODE engine can follow only a gamma or exponential stay", node.span, hint)
+        raise error(
+            "E0319", "the ODE engine can follow only a fixed, gamma or exponential stay", node.span, hint
+        )
     forms, keywords = FAMILIES[node.name], {a.name for a in node.parts[1].parts if a.kind == "keyword"}
     names = next((form for form in forms if keywords <= set(form)), None)
     if names is None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hbvdsl.compiler.algebra import product, regrouped, terms_of
+from hbvdsl.compiler.echoes import Echoes, Lookback
 from hbvdsl.compiler.growth import cancelled, regrowing
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis
@@ -20,6 +21,7 @@ from hbvdsl.ir.records import Memory, memories_in, recalled
 Updates = Mapping[Expr, Expr]
 # Where the state sets events off, it also holds the number of the one that has just happened, and its delay.
 JUST_SET_OFF, DELAY = build.state("event just set off", ()), build.state("its delay", ())
+_RELEASE = "end of a stay"
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class System:
     seeded: frozenset[Expr]
     # The states in which records are kept.
     notes: frozenset[Expr]
+    lookback: Lookback | None
 
 
 def changes(legs: Iterable[Leg]) -> dict[Expr, Expr]:
@@ -88,8 +91,8 @@ def growing_older(state: Expr, ageing: Ageing) -> Expr:
     return build.mul(ageing.rate, aged(state, ageing))
 
 
-def _actions(program: Program, start: float, end: float) -> list[Action]:
-    actions = []
+def _actions(echoes: Echoes, start: float, end: float) -> list[Action]:
+    actions, program = [], echoes.program
     ageing, origin, tie = program.ageing, program.clock.start, tie_of(program)
 
     def every(period: float, last: float) -> tuple[Expr, ...]:
@@ -103,8 +106,10 @@ def _actions(program: Program, start: float, end: float) -> list[Action]:
         actions.append(Action("ageing", times, ({s: build.add(s, aged(s, ageing)) for s in states},), True))
     for event in program.events.values():
         moved = {state: build.add(state, change) for state, change in changes(event.moves).items()}
+        moved |= echoes.moved(event.moves)
         scaled = [
-            {c.state: build.mul(c.state, factor) for c, factor in each.factors} for each in event.rescales
+            {c.state: build.mul(c.state, factor) for c, factor in each.factors} | echoes.scaled(each.factors)
+            for each in event.rescales
         ]
         actions.append(Action(event.name, event.times, (moved, *scaled)))
         if event.trigger:
@@ -157,7 +162,8 @@ def system_for(
     kept: Iterable[Expr] = (),
 ) -> System:
     """`occupied` names the compartments that hold anyone at `start`. The states in `kept` are solved regardless."""
-    actions = _actions(program, start, end)
+    echoes, asked = Echoes(program, measures), measures
+    program, measures, actions = echoes.program, echoes.measures, _actions(echoes, start, end)
     happening = {action.name for action in actions}
     legs = [leg for flow in program.flows.values() for leg in flow.legs]
     moves = [leg for event in program.events.values() if event.name in happening for leg in event.moves]
@@ -182,20 +188,25 @@ def system_for(
         return with_ties(lean(expr), tie)
 
     states = [c.state for c in program.compartments.values() if c.state not in empty]
-    slopes = dict.fromkeys(states, build.ZERO) | changes(legs)
+    slopes = dict.fromkeys(states, build.ZERO) | changes(legs) | echoes.slopes
     ageing = program.ageing
     for state in states:
         if ageing and not ageing.exact and ageing.axis in state.axes:
             slopes[state] = build.add(slopes[state], growing_older(state, ageing))
-    slopes = {state: build.widen(regrouped(flowing(slopes[state])), state.axes) for state in states}
+    slopes = {
+        state: build.widen(regrouped(flowing(slopes[state])), state.axes)
+        for state in [*states, *echoes.slopes]
+    }
     slopes |= {latch_of(name): build.ZERO for name, event in program.events.items() if event.trigger}
 
     totals: dict[Expr, Expr] = {}
     tallies: dict[str, dict[Expr, Expr]] = {}
     readings = {}
-    for m in measures:
+    for key, m in zip(asked, measures, strict=True):
         prepared = flowing if m.value.kind in ("integral", "flux") else instant
-        readings[m] = _reading(m, prepared(recalled(m.args[0])), totals, tallies, happening)
+        readings[key] = _reading(m, prepared(recalled(m.args[0])), totals, tallies, happening)
+    releases = [echoes.released(lag, slopes | totals) for lag in echoes.lags]
+    actions += [Action(_RELEASE, (), (step,)) for step in releases]
     for memory in memories_in(measures):
         # An event may end a peak, so the moment before each is noted.
         noted = memory.noting(build.mul(memory.is_set, memory.is_beaten))
@@ -214,7 +225,9 @@ def system_for(
         for a in actions
     ]
 
-    needed = _states_in([*readings.values(), *totals.values(), *map(lean, kept)])
+    needed = _states_in([*readings.values(), *totals.values(), *map(lean, kept), *echoes.slopes])
+    lookback = echoes.lookback(instant)
+    needed |= {own.people for own in lookback.stays} if lookback else set()
     definitions = [slopes, *(step for action in actions for step in action.steps)]
     definitions += [dict.fromkeys(step, action.guard) for action in actions for step in action.steps]
     while (
@@ -228,13 +241,13 @@ def system_for(
         for a in actions
     ]
     slopes = {state: slope for state, slope in slopes.items() if state in needed}
-    triggers = tuple(action for action in actions if action.steps and not action.times)
+    triggers = tuple(a for a in actions if a.steps and not a.times and a.name != _RELEASE)
     slopes |= dict.fromkeys([JUST_SET_OFF, DELAY] if triggers else [], build.ZERO)
     return System(
         slopes,
         totals,
         tuple(_exit_rate(program, state, flowing) for state in slopes),
-        tuple(action for action in actions if action.steps and action.times),
+        tuple(action for action in actions if action.steps and action.times or action.name == _RELEASE),
         triggers,
         readings,
         tuple(program.flows.values()),
@@ -244,6 +257,7 @@ def system_for(
         regrowing(legs),
         frozenset(c.state for c in program.compartments.values() if names_in([c.initial], "param")),
         frozenset(state for memory in memories_in(measures) for state in memory.noting(build.ONE)),
+        lookback,
     )
 
 

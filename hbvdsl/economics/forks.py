@@ -18,6 +18,7 @@ from hbvdsl.engines.ode.engine import Fork, OdeEngine
 from hbvdsl.engines.ode.run import Accuracy
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.delays import delays_in
+from hbvdsl.ir.pasts import looking_back, pasts_in
 from hbvdsl.ir.program import Program
 from hbvdsl.ir.records import records_in
 from hbvdsl.ir.windows import Window
@@ -78,6 +79,7 @@ def fork_time(runs: Mapping[Program, Thetas]) -> float | None:
     has_triggers = any(event.trigger for program in runs for event in program.events.values())
     has_records = any(records_in(each.expr for each in program.outputs.values()) for program in runs)
     has_delays = any(delays_in(each.expr for each in program.outputs.values()) for program in runs)
+    has_delays |= any(looking_back(p) or pasts_in(each.expr for each in p.outputs.values()) for p in runs)
     if first.engine.name != "ode" or latest <= start or has_triggers or has_records or has_delays:
         return None
     ranges = {program: ranges_of(program, thetas) for program, thetas in runs.items()}

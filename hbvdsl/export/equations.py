@@ -14,6 +14,7 @@ from hbvdsl.export.latex import POWER, PRODUCT, Writer, indicator, number, symbo
 from hbvdsl.ir.axes import Axes, Axis
 from hbvdsl.ir.cycles import cycles_of
 from hbvdsl.ir.members import members_of
+from hbvdsl.ir.pasts import ending_of
 from hbvdsl.ir.program import Compartment, Leg, Program
 from hbvdsl.syntax.tree import Node
 
@@ -160,6 +161,12 @@ class _Document:
                 "A hazard since entry is the mean over those in the compartment. A gamma stay of shape $k$ is "
                 "solved exactly, as $k$ stages in a row that are each left at $k$ over its mean."
             )
+        if any(map(ending_of, legs)):
+            yield (
+                r"$\operatorname{ending}(X, \tau) = u(t - \tau) \exp\left(-\int_{t - \tau}^t \mu\right)$, where "
+                r"$u$ is the flow into $X$ and $\mu$ the rate of its other exits. Those who start in $X$, or "
+                r"whom an event moves there, leave together $\tau$ later."
+            )
         if any(
             way in ("next", "previous") and leg.source != leg.target for leg in legs for _, way in leg.ways
         ):
@@ -211,7 +218,7 @@ class _Document:
 
     def _amount(self, leg: Leg) -> str:
         factors = [*self._conditions(leg), self._size(leg)]
-        if leg.source and leg.kind != "total":
+        if leg.source and leg.kind != "total" and not ending_of(leg):
             factors.append(symbol(leg.source.name))
         return r" \cdot ".join(factors)
 
@@ -230,6 +237,8 @@ class _Document:
             share = "".join(
                 rf"{write(p.parts[0], PRODUCT)} \cdot " for p in self.statements[leg.span].parts[5:]
             )
+            if ending_of(leg):
+                return share + rf"\operatorname{{ending}}\left({symbol(home.name)}, {write(body)}\right)"
             if leg.kind == "probability":
                 return share + rf"\text{{1 after a stay of }} {write(body)}"
             return share + rf"\operatorname{{hazard}}\left({write(body)}\text{{ since entry}}\right)"

@@ -134,6 +134,8 @@ class _Export:
             return self.time
         if expr.op in ("param", "state"):
             return self.ids[_label(expr.value, expr.axes, cell)]
+        if expr.op in ("past", "ending"):
+            raise error("E1103", "a fixed delay is not exported to SBML", hint="use a gamma stay instead")
         if expr.op == "delayed":
             raise error("E1103", "SBML cannot express a `delayed` output")
         if expr.op in SPECIAL:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from hbvdsl.diagnostics import Span, error
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, Level, walk
+from hbvdsl.ir.pasts import past
 from hbvdsl.ir.program import Leg
 from hbvdsl.ir.records import records_in
 
@@ -53,8 +54,8 @@ def at_an_instant(value: Expr, span: Span) -> Expr:
     """A value as a flow or an event sees it, where `people` counts every stratum and periods mean nothing."""
 
     def rule(old: Expr, args: tuple[Expr, ...]) -> Expr | None:
-        if old.op == "delayed":
-            raise error("E0209", "a delayed value cannot be used here", span, "`delayed` belongs in outputs")
+        if old.op == "delayed" and old.value.lag:
+            return past(args[0], old.value.lag, old.value.origins[0][1])
         if old.op != "measure":
             return None
         if old.value.kind != "end" or records_in(args):

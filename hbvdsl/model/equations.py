@@ -19,6 +19,7 @@ from hbvdsl.engines.ode.landmarks import landmarks
 from hbvdsl.engines.ode.run import Accuracy
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import shape_of
+from hbvdsl.ir.pasts import looking_back
 from hbvdsl.ir.program import Program
 from hbvdsl.model.evaluator import in_scenario
 
@@ -39,6 +40,9 @@ class Equations:
         for event in (event for event in program.events.values() if event.trigger):
             message = f"the state sets `{event.name}` off, so it has no times to hand to diffrax"
             raise error("E1208", message, event.span, 'use `read`, with `solver="tsit5"`')
+        for name in looking_back(program):
+            message = f"`{name}` needs the run's history, which diffrax does not keep"
+            raise error("E1208", message, hint="use `read` or `simulate`")
         self._program, self._theta = program, theta
         self.t0, self.t1 = program.clock.start, program.clock.end
         compartments = program.compartments

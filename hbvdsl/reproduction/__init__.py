@@ -18,6 +18,7 @@ from hbvdsl.reproduction.effective import per_case
 from hbvdsl.reproduction.matrix import NextGeneration, size_of
 from hbvdsl.reproduction.population import cell_windows, homes_of, with_events_off, without_infection
 from hbvdsl.reproduction.roles import Roles, check_supported, ends, listed, probes_for, roles_of
+from hbvdsl.reproduction.stays import with_stays_as_rates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,7 +47,8 @@ def r0(
     """
     import xarray as xr
 
-    program, draws = with_events_off(model.program), model.draws(params)
+    at_rates = with_stays_as_rates(model.program)
+    program, draws = with_events_off(at_rates), model.draws(params)
     usual = None if effective else [program.clock.start]
     when = checked_times(program, usual if times is None else np.atleast_1d(times).tolist())
     thetas = np.array([in_scenario(program, theta) for theta in draws.thetas])
@@ -55,10 +57,10 @@ def r0(
     # A route that any draw uses is open at the mean of the draws.
     roles = roles_of(program, probes_for(program, thetas.mean(0), when), *stated)
     if effective:
-        linear, roles, read = per_case(model.program, roles)
+        linear, roles, read = per_case(at_rates, roles)
         matrix, run = NextGeneration(linear, roles), model.program
     else:
-        matrix, run = NextGeneration(program, roles), without_infection(program, roles)
+        matrix, run = NextGeneration(program, roles), without_infection(with_events_off(model.program), roles)
         read = matrix.others
     if matrix.size > _MOST_INFECTED or max(map(size_of, program.compartments.values())) > _MOST_STRATA:
         message = (

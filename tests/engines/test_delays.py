@@ -74,7 +74,7 @@ def test_a_cycles_count_is_spread_through_it(write):
         ("output x = delayed(count(onset), -1)", "E0320"),
         ("output x = discounted(reported, 3%)", "E0320"),
         ("cost x = reported; economics { discount costs 3% }", "E1001"),
-        ("flow back: I -> E at delayed(people(I), 1)", "E0209"),
+        ("flow back: I -> E at delayed(count(onset), 1)", "E0209"),
         ("engine individuals", "E1201"),
     ],
 )

@@ -103,7 +103,6 @@ def test_stays_with_cycles(write):
 @pytest.mark.parametrize(
     "line",
     [
-        "flow f: W -> out after 5 days",
         "flow f: W -> out after Gamma(2, 1) fraction 0.3",
         "flow f { W -> out after Gamma(2, 1) fraction 0.3; W -> Q after Gamma(2, 2) fraction 0.7 }",
         "flow f: W -> out after Weibull(2, 5)",

@@ -55,6 +55,7 @@ def explain_ending(
     states = Layout(list(system.slopes)).states
     y = dict(zip(states, (value for stack in ending.y for value in np.asarray(stack)), strict=True))
     y = {state: value for state, value in y.items() if state not in system.notes}
+    hidden = {state: y.pop(state) for state in system.lookback.hidden} if system.lookback else {}
     negative = ending.status == NEGATIVE
     code, fault = ("E0601", "is negative") if negative else ("E0602", "is not a finite number")
     set_off = int(y.get(JUST_SET_OFF, 0))
@@ -80,7 +81,7 @@ def explain_ending(
     empty = {e: np.zeros(shape_of(e.axes)) for e in walk(leg.amount for _, leg in legs) if e.op == "state"}
     empty |= {each.state: np.zeros(shape_of(each.axes)) for each in program.compartments.values()}
     # Just after the last good time, so that a rate which jumps to nonsense there is seen.
-    known = {**parameters, **empty, **y, build.TIME: time + system.tie}
+    known = {**parameters, **empty, **y, **hidden, build.TIME: time + system.tie}
     effects = {
         (i, state): spread(interpret(change, known), change.axes, state.axes)
         for i, (_, leg) in enumerate(legs)
@@ -100,6 +101,8 @@ def explain_ending(
         if slope < 0:
             when = f"at time {max(time - y[state].ravel()[cell] / slope, program.clock.start):.6g}"
         hint = "it takes people who are not there" if leg.kind == "total" else "its rate is below zero"
+        if leg.kind == "total" and hidden.keys() & walk([leg.size]):
+            hint += ". Until the delay has passed, a delayed value is that at the start: give `before = 0`"
         return Diagnostic(
             code, f"{_stratum(state, cell)} goes negative {when}, through the flow `{name}`", leg.span, hint
         )
@@ -118,6 +121,12 @@ def explain_ending(
         return Diagnostic(
             "E0605", message, events[0].span, "give it a separate threshold to end at, with `until`"
         )
+    if ending.status == TOO_MANY_STEPS and system.lookback:
+        message = f"the solver ran out of steps {when}"
+        hint = (
+            "with a fixed delay, no step is longer than it or than a few mean stays: allow more with `steps`"
+        )
+        return Diagnostic(STIFF, message, leg.span, hint)
     if ending.status == TOO_MANY_STEPS:
         culprit = f"the flow `{name}` changes {_stratum(state, cell)} very fast"
         return _out_of_steps(system, legs, known, int(ending.steps), when, (culprit, leg))

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from hbvdsl.compiler.runtime import in_many_kernels
 from hbvdsl.compiler.system import System
 from hbvdsl.engines.ode.control import Control
+from hbvdsl.engines.ode.delays.solver import DelaySolver, just_arrived
 from hbvdsl.engines.ode.errors import Gauge
 from hbvdsl.engines.ode.fast import FastSolver
 from hbvdsl.engines.ode.field import Field, Steady
@@ -24,7 +25,7 @@ from hbvdsl.engines.ode.solver import Solver
 from hbvdsl.engines.ode.ssp import Ssp
 from hbvdsl.engines.ode.stepper import Stepper
 from hbvdsl.engines.ode.timeline import Segment, Timeline
-from hbvdsl.engines.readout import Request, answer
+from hbvdsl.engines.readout import Request, TimedRequest, answer
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.program import state_count
@@ -62,6 +63,7 @@ class Run:
         self.field, self.accuracy = field, accuracy
         self.system: System = field.system
         self.timeline = Timeline(field.system, segments)
+        self._jumps = self.timeline.jumps if self.system.lookback else []
         self._is_large = state_count(field.states) > FEW_STATES
         self._is_rough = self._is_large and accuracy.tolerance > _LOOSE
         self._requests: dict[tuple[Expr, bool], Request] = {}
@@ -74,7 +76,7 @@ class Run:
         first = (
             self.timeline.place(segment, window.start, before_events=kind == "event") if is_total else last
         )
-        request = self._requests.setdefault((expr, is_total), Request(expr, is_total))
+        request = self._requests.setdefault((expr, is_total), TimedRequest(expr, is_total))
         return request, *request.add((first, last, time), window.strata)
 
     def _solver(self, stop_count: int) -> Solver:
@@ -112,11 +114,20 @@ class Run:
 
     def solve(self, parameters: Values, starts: Sequence[Values]) -> Result:
         """`starts` gives each segment's states. Those that it leaves out are empty."""
-        layout = self.field.layout
+        layout, lookback = self.field.layout, self.system.lookback
+        if lookback:
+            starts = [just_arrived(lookback, start) for start in starts]
         stacked = [jnp.stack(each) for each in zip(*map(layout.pack_known, starts), strict=True)]
         stops, locate = self.timeline.arrange(parameters)
         steady = Steady(self.field.steady(parameters), stacked)
-        solution = self._solver(len(stops.end)).solve(steady, stops, self._direction(parameters, steady))
+        if lookback:
+            accuracy = self.accuracy
+            delayed = DelaySolver(
+                self.field, accuracy.tolerance, accuracy.max_steps, accuracy.controls_gradient
+            )
+            solution = delayed.solve(steady, stops, parameters, self._jumps)
+        else:
+            solution = self._solver(len(stops.end)).solve(steady, stops, self._direction(parameters, steady))
         states = dict(zip(layout.states, layout.unpack(solution.y, axis=1), strict=True))
         requests = list(self._requests.values())
         answers = answer(requests, states | self.field.named_totals(solution.totals), locate, parameters)

@@ -15,11 +15,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from hbvdsl.compiler.system import System
+from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.jumps import jump_times
+from hbvdsl.ir.program import state_count
 
 NOTHING, RESTART, FIRST_ACTION = 0, 1, 2
 # The order of stops that fall at one instant. Events keep the order of their actions.
 _OPENING, _BEFORE_EVENTS, _EVENT, _AFTER_EVENTS = range(4)
+# The state is saved at each stop, and this many numbers more cost little.
+_SPARE_CELLS = 200
 
 
 class Stops(NamedTuple):
@@ -53,6 +57,7 @@ class Timeline:
         self.segments, self._tie = segments, system.tie
         self._places: dict[tuple[int, float, int], int] = {}
         self._fixed: list[tuple[int, float, int, int]] = []
+        self.jumps: list[float] = []
         events = [
             (time, FIRST_ACTION + i) for i, action in enumerate(system.actions) for time in action.times
         ]
@@ -64,13 +69,18 @@ class Timeline:
             self._fixed += [
                 (s, time, _EVENT, action) for time, action in fixed if segment.holds(time, self._tie)
             ]
-            for time in jump_times(
+            jumps = jump_times(
                 [*system.slopes.values(), *system.totals.values(), *(each.guard for each in system.triggers)],
                 segment.start,
                 segment.end,
-            ):
+            )
+            self.jumps += jumps
+            for time in jumps:
                 # An event that a parameter has put on a jump is differentiated as if it came just after.
                 self.place(s, time, before_events=self.moves)
+            if len(jumps) * state_count(system.slopes) <= _SPARE_CELLS:
+                # With stops of their own, jumps can be moved on and off readings with no new program.
+                self._places.clear()
 
     @property
     def moves(self) -> bool:
@@ -94,7 +104,26 @@ class Timeline:
 
     def arrange(self, parameters: Values) -> tuple[Stops, Callable[[Any], Any]]:
         """The stops in order, and a function from places to their positions in that order."""
-        columns: list[Any] = [np.array(column) for column in zip(*self._fixed, strict=True)]
+        return self.for_tracing().arrange(parameters)
+
+    def for_tracing(self) -> _Schedule:
+        columns = [np.array(column) for column in zip(*self._fixed, strict=True)]
+        return _Schedule(columns, self._moving, self.segments if self.moves else [], self._tie)
+
+
+class _Schedule:
+    """A timeline once every reading has its place. A stored program takes its times as arguments."""
+
+    run_time = ("_columns",)
+
+    def __init__(
+        self, columns: list[Any], moving: list[tuple[Expr, int]], segments: list[Segment], tie: float
+    ) -> None:
+        self._moving, self.segments, self._tie, self.moves = moving, segments, tie, bool(moving)
+        self._columns = columns if self.moves else self._in_order(*columns)
+
+    def arrange(self, parameters: Values) -> tuple[Stops, Callable[[Any], Any]]:
+        columns = self._columns
         if self.moves:
             times = jnp.stack(evaluate([time for time, _ in self._moving], parameters))
             actions = np.array([action for _, action in self._moving])
@@ -107,11 +136,11 @@ class Timeline:
                     jnp.where(happens, actions, NOTHING),
                 )
                 columns = [jnp.concatenate(pair) for pair in zip(columns, more, strict=True)]
-        return self._in_order(*columns)
+            columns = self._in_order(*columns)
+        return Stops(*columns[:-1]), columns[-1].__getitem__
 
-    def _in_order(
-        self, segment: Any, time: Any, phase: Any, action: Any
-    ) -> tuple[Stops, Callable[[Any], Any]]:
+    def _in_order(self, segment: Any, time: Any, phase: Any, action: Any) -> list[Any]:
+        """The fields of `Stops`, and then each place's position."""
         xp: Any = jnp if self.moves else np
         fixed = jax.lax.stop_gradient(time) if self.moves else time.astype(float)
         by_time = xp.lexsort((fixed, segment))
@@ -123,4 +152,4 @@ class Timeline:
         end = (ordered[instant] + (time - fixed))[order]
         start = xp.where(action[order] == RESTART, end, xp.roll(end, 1))
         piece = start + xp.maximum(end - start, self._tie) / 2
-        return Stops(start, end, piece, action[order], segment[order]), xp.argsort(order).__getitem__
+        return [start, end, piece, action[order], segment[order], xp.argsort(order)]

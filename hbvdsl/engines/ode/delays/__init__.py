@@ -1,0 +1,1 @@
+"""Delay differential equations, by the method of steps."""
