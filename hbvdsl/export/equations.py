@@ -256,6 +256,13 @@ class _Document:
         if self._reads_compartment(body, set()):
             size = rf"\left.{write(body, POWER)}\right|_{{{symbol(home.name)}}}"
         for supply in self.statements[leg.span].parts[5:]:
+            if supply.kind == "noise":
+                apart = (
+                    ", ".join(symbol(word.text) for word in supply.parts[1].parts) if supply.parts[1] else ""
+                )
+                size += rf" \text{{, with gamma white noise of intensity }} {write(supply.parts[0])}"
+                size += rf" \text{{ by }} {apart}" * bool(apart)
+                continue
             order = rf"\text{{, in order }} {write.listed(supply.parts[1:])}" * bool(supply.parts[1:])
             size = rf"\left({size} \text{{, limited to }} {write(supply.parts[0])}{order}\right)"
         is_converted = leg.kind == "rate" and self.statements[leg.span].parts[2].text == "probability"

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 from hbvdsl.analysis import dates
 from hbvdsl.diagnostics import Diagnostic, HbvWarning, error
 from hbvdsl.execution.batches import Progress
+from hbvdsl.inference.filtering.histories import histories
 from hbvdsl.inference.posterior.likelihoods import OBSERVED, PREDICTED, Likelihood
 from hbvdsl.inference.posterior.priors import sample_priors
 from hbvdsl.inference.result import Fit
@@ -88,9 +89,11 @@ def forecast(
     """Rows of data after `origin` are held back. By default it is the end of the last row that has weight."""
     program, clock = model.program, model.program.clock
     rows = [row for row in program.observations if row.likelihood]
-    if program.engine.name in ("stochastic", "individuals"):
-        message = "a random model's runs do not pass through its data, so they make no forecast"
-        raise error("E1503", message, program.engine.span, "use `--engine ode`, or `simulate --replicates`")
+    if program.engine.name == "individuals":
+        message = "the individuals engine's runs do not pass through its data, so they make no forecast"
+        raise error(
+            "E1503", message, program.engine.span, "use `engine stochastic`, or `simulate --replicates`"
+        )
     if not any(row.weight > 0 for row in rows):
         hint = 'add `observe "file.csv" { outcome ~ Likelihood(...) }`'
         raise error("E1503", "the spec has no data with a likelihood to carry on", hint=hint)
@@ -106,7 +109,7 @@ def forecast(
     if isinstance(params, Fit):
         _check_fit(params, sum(row.weight > 0 and row.window.end <= origin + _SLACK for row in rows))
     every = [row for own, _ in planned for row in own]
-    quantiles, from_priors = _quantiles(model, params, every, seed, progress)
+    quantiles, from_priors = _quantiles(model, params, every, origin, seed, progress)
     parts = np.split(quantiles, np.cumsum([len(own) for own, _ in planned])[:-1], axis=1)
     series = [
         Series(own, np.array([row.window.end > origin + _SLACK for row in own]), step, part)
@@ -186,7 +189,12 @@ def _times(program: Program, last: float, step: float) -> Iterator[float]:
 
 
 def _quantiles(
-    model: Model, params: Params, rows: Sequence[Observation], seed: int, progress: Progress | None
+    model: Model,
+    params: Params,
+    rows: Sequence[Observation],
+    origin: float,
+    seed: int,
+    progress: Progress | None,
 ) -> tuple[Quantiles, list[str]]:
     program, rng = model.program, np.random.default_rng(seed)
     with warnings.catch_warnings():
@@ -200,14 +208,18 @@ def _quantiles(
     lacking = [name for name, each in program.parameters.items() if each.prior and name not in draws.given]
     chosen = np.resize(rng.permutation(count), _RUNS)
     thetas = sample_priors(program, draws.thetas[chosen], lacking, seed)
-    readings = model.evaluator([row.window for row in rows]).read(thetas, seed, progress)
-    warn_of_failures(readings, [draws.labels[i] for i in chosen])
+    if program.engine.name == "stochastic":
+        thetas, values = histories(model, params, thetas, rows, origin + _SLACK, seed, progress)
+    else:
+        readings = model.evaluator([row.window for row in rows]).read(thetas, seed, progress)
+        warn_of_failures(readings, [draws.labels[i] for i in chosen])
+        values = readings.values
     thetas = np.asarray(jax.vmap(functools.partial(in_scenario, program))(thetas))
     known = {build.param(name): thetas[:, i, None] for i, name in enumerate(program.parameters)}
     likelihood = Likelihood([_blind(row) for row in rows])
-    (new_data,) = likelihood.sample(readings.values, known | {OBSERVED: np.zeros(len(rows))}, rng)
+    (new_data,) = likelihood.sample(values, known | {OBSERVED: np.zeros(len(rows))}, rng)
     # A likelihood whose spread comes to 0 has nothing to sample.
-    new_data = np.where(np.isnan(new_data) & (np.abs(readings.values) < _SLACK), 0, new_data)
+    new_data = np.where(np.isnan(new_data) & (np.abs(values) < _SLACK), 0, new_data)
     return np.nanquantile(new_data, LEVELS, axis=0, method="inverted_cdf"), lacking
 
 
