@@ -9,6 +9,8 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 
 import hbvdsl
+from hbvdsl.analysis.program import analyse
+from hbvdsl.diagnostics import HbvError
 
 
 def by_steps(slopes, start, stops, switch=None):
@@ -231,7 +233,7 @@ def test_compare_keeps_the_history_from_before_its_horizon(write):
         scenario usual { }
         scenario slow { lag = 12 }
     """
-    found = hbvdsl.compare(hbvdsl.load(write(FADING + more))).results["cost"].values.ravel()
+    found = hbvdsl.compare(hbvdsl.load(write(FADING + more))).totals["held"].values.ravel()
     np.testing.assert_allclose(found, [3 * (100 - left(30 - lag)) for lag in (3, 12)], rtol=1e-6)
 
 
