@@ -6,6 +6,10 @@ import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from hbvdsl.inference.storage.netcdf import Groups
+
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
@@ -15,7 +19,7 @@ class Fit:
     """`summary` is what summary.json holds, and `groups` are those of posterior.nc."""
 
     def __init__(self, summary: dict[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
-        self.summary, self.groups = summary, groups
+        self.summary, self.groups = summary, groups if isinstance(groups, Groups) else Groups(groups)
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -31,18 +35,21 @@ class Fit:
         """One row for each draw, with the fitted parameters and any that were fixed."""
         import pandas as pd
 
-        columns = {
-            name: self.posterior[variable_for(name)].values.ravel() for name in self.summary["parameters"]
-        }
-        return pd.DataFrame(columns).join(pd.DataFrame(self.summary["fixed"], range(self._count)))
-
-    @property
-    def _count(self) -> int:
-        return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+        return pd.DataFrame(columns_of(self))
 
     def __repr__(self) -> str:
         summary, state = self.summary, "converged" if self.converged else "NOT converged"
-        return f"<hbvdsl fit of {summary['model']!r} by {summary['method']}: {self._count:,} draws, {state}>"
+        count = len(next(iter(columns_of(self).values())))
+        return f"<hbvdsl fit of {summary['model']!r} by {summary['method']}: {count:,} draws, {state}>"
+
+
+def columns_of(fit: Fit) -> dict[str, np.ndarray]:
+    """The draws of the fitted parameters, and of any that were fixed."""
+    fitted = {
+        name: fit.groups.array("posterior", variable_for(name)).ravel() for name in fit.summary["parameters"]
+    }
+    count = max(map(len, fitted.values()))
+    return fitted | {name: np.full(count, value) for name, value in fit.summary["fixed"].items()}
 
 
 def variable_for(name: str) -> str:

@@ -51,12 +51,12 @@ def test_a_thin_ridge_that_bends_far_from_the_peak_is_not_passed(toy, monkeypatc
         hbvdsl.fit(model)
 
 
-def test_the_boarding_school_matches_stan_with_no_gradient_or_sampler_loaded(shared, specs):
+def test_the_boarding_school_matches_stan_with_no_slow_import(shared, specs):
     spec = specs.parent / "benchmarks/baselines/specs/boarding_school.hbv"
     code = f"""
 import sys, hbvdsl
 fit = hbvdsl.fit(hbvdsl.load({str(spec)!r}, data={str(shared / "reference")!r}))
-assert fit.converged and not {{"numpyro", "optax", "matplotlib"}} & set(sys.modules)
+assert fit.converged and not {{"numpyro", "optax", "matplotlib", "arviz_stats", "xarray"}} & set(sys.modules)
 print(*fit.draws[["beta", "gamma"]].quantile([0.025, 0.5, 0.975]).T.to_numpy().ravel())
 """
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
-from arviz_stats.base import array_stats
-from jaxtyping import Float, Int
+from jaxtyping import Int
+
+from hbvdsl.inference.diagnostics.pareto import ByDraw, smoothed
 
 MOST_PARETO_K = 0.7
 # Weights cannot see a region that was never proposed, and a poor proposal is the likeliest to miss one.
@@ -17,8 +18,6 @@ _LEAST_EFFICIENCY = 0.25
 # the greatest weight to the mean.
 _EVEN = 2.0
 _FEWEST = 25
-
-ByDraw = Float[np.ndarray, " draw"]
 
 
 def is_poor(details: Mapping[str, float]) -> bool:
@@ -60,16 +59,10 @@ def weigh(log_ratios: ByDraw) -> Weights:
     if usable.sum() > 1 and shares.max() * usable.sum() < _EVEN:
         return Weights(shares, efficiency, 0.0)
     if np.count_nonzero(shares) >= _FEWEST:
-        try:
-            with np.errstate(all="ignore"):
-                # It takes log likelihoods, which are minus the log ratios of leaving a row out.
-                smoothed, k = array_stats.psislw(-log_ratios[usable])
-        except ValueError:
-            # The greatest weights are all equal, so they have no tail.
-            return Weights(shares, efficiency, 0.0)
-        if np.isfinite(k) and not np.isnan(smoothed).any():
-            shares[usable] = scipy.special.softmax(smoothed)
-            return Weights(shares, efficiency, float(k))
+        weights, k = smoothed(log_ratios[usable])
+        if np.isfinite(k) and np.isfinite(weights).all():
+            shares[usable] = weights / weights.sum()
+            return Weights(shares, efficiency, k)
     return Weights(shares, efficiency, np.inf)
 
 

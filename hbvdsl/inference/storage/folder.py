@@ -8,9 +8,11 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from hbvdsl.data.writing import write_csv
 from hbvdsl.diagnostics import HbvError, Span, error
-from hbvdsl.inference.result import Fit
+from hbvdsl.inference.result import Fit, columns_of
 from hbvdsl.inference.storage.locking import locked
 from hbvdsl.inference.storage.replacing import is_interrupted, recover, replacing
 
@@ -30,14 +32,13 @@ def claimed(folder: Path | None) -> Iterator[None]:
 
 
 def save_fit(fit: Fit, folder: Path, report: str) -> None:
-    import xarray as xr
-
-    header, rows = list(fit.draws), fit.draws.to_numpy().tolist()
+    columns = columns_of(fit)
+    header, rows = list(columns), np.stack(list(columns.values()), 1).tolist()
     if "draw" not in header:
         header, rows = ["draw", *header], [[i, *row] for i, row in enumerate(rows, 1)]
     with replacing(folder, RESULTS) as new:
         write_csv(new / "draws.csv", header, rows)
-        xr.DataTree.from_dict(dict(fit.groups)).to_netcdf(new / "posterior.nc", engine="h5netcdf")
+        fit.groups.write(new / "posterior.nc")
         (new / "report.html").write_bytes(report.encode("utf-8", "replace"))
         (new / "summary.json").write_bytes(
             json.dumps(fit.summary, indent=1, allow_nan=False).encode() + b"\n"
