@@ -1,5 +1,7 @@
 import os
 import re
+import subprocess
+import sys
 import types
 
 import numpy as np
@@ -74,6 +76,23 @@ def test_a_small_batch_never_touches_the_card(with_a_card):
     from hbvdsl.execution.batches import Batched
 
     assert Batched(lambda x: 2 * x, states=3600)(np.arange(4.0)).tolist() == [0, 2, 4, 6]
+
+
+def test_the_device_is_chosen_before_jax_starts(specs):
+    """A plug-in that is started leaves its mark, as CUDA's does by taking the card's memory."""
+    code = """
+import sys
+from hbvdsl.compiler import runtime
+from jax.extend import backend
+from hbvdsl.cli.main import main
+backend.register_backend_factory("card", lambda: print("STARTED", file=sys.stderr), priority=-1)
+main(sys.argv[1:])
+"""
+    variables = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
+    command = [sys.executable, "-c", code, "targets", specs / "examples" / "outbreak.hbv"]
+    for options, is_started in (([], True), (["--device", "cpu"], False)):
+        done = subprocess.run([*command, *options], env=variables, capture_output=True, text=True, check=True)
+        assert ("STARTED" in done.stderr) == is_started
 
 
 def test_a_users_own_share_of_a_card_stands(monkeypatch):
