@@ -85,7 +85,7 @@ class Evaluator:
     @functools.cached_property
     def batched(self) -> Batched:
         """Takes draws and their keys. It is one program for any number of them."""
-        return Batched(self, self.group)
+        return Batched(self, self.group, states=state_count(self.program.compartments.values()))
 
     def read(
         self,
