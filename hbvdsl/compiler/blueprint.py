@@ -100,6 +100,7 @@ class Blueprint:
         self._arrays: list[np.ndarray] = []
         self._array_places: dict[int, tuple[int, Any]] = {}
         self._axes: dict[Axis, Axis] = {}
+        self._knots: dict[bytes, Any] = {}
         self._spans: dict[Span, int] = {}
 
     def answers(self, questions: Iterable[Question]) -> str:
@@ -263,7 +264,10 @@ class Blueprint:
         if expr.op != "lookup":
             return "operation", expr.op, tuple(args), self._part(expr.axes), self._part(expr.value)
         self.constants.append(expr)
-        table = self._number(expr.value.knots), self._number(expr.value.values)
+        # Tables with the same knots share one search for the row.
+        if (knots := expr.value.knots.tobytes()) not in self._knots:
+            self._knots[knots] = self._number(expr.value.knots)
+        table = self._knots[knots], self._number(expr.value.values)
         return "lookup", len(self.constants) - 1, args[0], self._part(expr.axes), *table
 
 
