@@ -32,6 +32,14 @@ def read(scope: Scope, leg: Node, axes: Axes, context: Context, *, has_source: b
             "its square is a time: for a value that was estimated in years, write `noise 0.1 * sqrt(1 year)`"
         )
         raise error("E1212", f"noise is in the square root of time, but this is {unit}", body.span, hint)
+    if (
+        not unit.power
+        and scope.cycle not in (None, 1)
+        and any(n.kind == "percent" for n in body.descendants())
+    ):
+        period = scope.clock.unit or "unit of time"
+        message = f"this is taken for the sd of the mean rate over one {period}, and not over one cycle"
+        scope.warn("W0521", message, body.span, "state the period, as in `noise 20% * sqrt(1 day)`")
     intensity = needed(scope, quantity, 0.5, body.span, "noise is in the square root of time")
     intensity = averaged(at_an_instant(intensity, body.span))
     apart = in_order(structure.declared_axes(scope, by.parts)) if by else ()
