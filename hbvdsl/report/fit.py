@@ -134,9 +134,9 @@ def fit_summary_text(summary: Summary) -> str:
 
 
 def fit_report(fit: Fit, program: Program) -> str:
-    summary, rows, intervals = fit.summary, program.observations, fit.groups["intervals"]
+    summary, rows = fit.summary, program.observations
     model, before, after = (
-        intervals[key].values for key in ("model", "prior_predictive", "posterior_predictive")
+        fit.groups.array("intervals", key) for key in ("model", "prior_predictive", "posterior_predictive")
     )
     outcomes: dict[str, list[int]] = {}
     for i, row in enumerate(rows):
@@ -149,7 +149,7 @@ def fit_report(fit: Fit, program: Program) -> str:
         for name, own in sorted(outcomes.items(), key=lambda item: -len(item[1]))
     }
     prior, chains = (
-        {name: fit.groups[group][variable_for(name)].values for name in summary["parameters"]}
+        {name: fit.groups.array(group, variable_for(name)) for name in summary["parameters"]}
         for group in ("prior", "posterior")
     )
     traces = (
@@ -157,7 +157,7 @@ def fit_report(fit: Fit, program: Program) -> str:
     )
     path = summary["diagnostics"].get("path")
     flat = ({name: values.ravel() for name, values in each.items()} for each in (prior, chains))
-    observed = fit.groups["observed_data"]["observed"].values
+    observed = fit.groups.array("observed_data", "observed")
     return render(
         "fit.html",
         **_context(summary),

@@ -6,13 +6,12 @@ import itertools
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hbvdsl.compiler.lower import evaluate  # isort: skip
 
 import jax
 import numpy as np
-import xarray as xr
 from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
@@ -23,6 +22,9 @@ from hbvdsl.ir.expr import Expr, Level, names_in
 from hbvdsl.ir.members import declared_name, labels_of, members_of
 from hbvdsl.ir.program import Clock, Observation, Program
 from hbvdsl.report.figures import COLOURS, INK, MUTED, new_figure
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Intervals = Float[np.ndarray, "3 row"]
 Columns = Mapping[str, np.ndarray]
