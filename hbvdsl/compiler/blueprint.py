@@ -194,9 +194,10 @@ class Blueprint:
         """By the protocol that `copy` uses."""
         kind = type(thing)
         try:
-            make, args, state, *rest = (*thing.__reduce_ex__(4), None)
+            reduced: Any = thing.__reduce_ex__(4)
         except (TypeError, ValueError) as failure:
             raise UnstorableError(kind) from failure
+        make, args, state, *rest = [*reduced, None]
         if any(rest) or hasattr(kind, "__setstate__") or not isinstance(state, dict | None):
             raise UnstorableError(kind)
         made = self._part(make), self._part(args)

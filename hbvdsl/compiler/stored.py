@@ -26,6 +26,7 @@ from jaxlib import xla_client
 
 from hbvdsl import cache
 from hbvdsl.compiler.blueprint import Blueprint, Question, UnstorableError, name_of, named
+from hbvdsl.compiler.native import linking
 
 _MOST_VARIANTS = 32
 _log = logging.getLogger(__name__)
@@ -55,7 +56,7 @@ class Stored:
         key = (tree, tuple((leaf.shape, leaf.dtype) for leaf in typed), config.trace_context())
         with self._lock:
             if key not in self._programs:
-                args = tree.unflatten(jax.ShapeDtypeStruct(*each) for each in key[1])
+                args = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*each) for each in key[1]])
                 try:
                     self._programs[key] = _found_or_made(self.function, args)
                 except Exception:
@@ -93,7 +94,9 @@ class _Loaded:
     def __call__(self, *args: Any) -> Any:
         inputs = [self._put(*pair) for pair in zip(jax.tree.leaves(args), self._types, strict=True)]
         outputs = self._executable.execute_sharded(self._numbers + inputs)
-        return self._results.unflatten(each for (each,) in outputs.disassemble_into_single_device_arrays())
+        return jax.tree.unflatten(
+            self._results, [each for (each,) in outputs.disassemble_into_single_device_arrays()]
+        )
 
     def memory_analysis(self) -> Any:
         return self._executable.get_compiled_memory_stats()
@@ -113,7 +116,9 @@ def _found_or_made(function: Callable[..., Any], args: Any) -> _Loaded:
         raise UnstorableError(device)
     blueprint, store, compiler = Blueprint(function), cache.store(), runtime.compiler_identity(device)
     signature = _form_of(args, lambda leaf: [leaf.shape, np.dtype(leaf.dtype).str])
-    key = _digest(blueprint.digest, signature, compiler, runtime.settings(), runtime.CODE)
+    key = _digest(
+        blueprint.digest, signature, compiler, runtime.settings(), runtime.CODE, linking.is_wanted()
+    )
     variants = [_Variant(*each) for each in json.loads(store.get(key) or "[]")]
     for variant in variants:
         if blueprint.answers(variant.questions) == variant.answers and (
@@ -155,6 +160,8 @@ def _traced(blueprint: Blueprint, args: Any) -> tuple[Any, list[Question]]:
 
 def _read(store: cache.Store, name: str, device: Any) -> Any:
     if (content := store.get(name)) is None:
+        return None
+    if not linking.restore_all(content):
         return None
     if name.startswith("lapack-"):
         _load_lapack()

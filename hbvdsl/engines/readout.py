@@ -117,7 +117,7 @@ def _series(request: Request, leaves: Values, known: Values) -> Float[Array, "pe
             [request.expr], {**known, build.TIME: time, **dict(zip(leaves, states, strict=True))}
         )[0]
 
-    values = jax.vmap(at)(request.times, list(leaves.values()))
+    values = jax.vmap(at)(jnp.asarray(request.times), list(leaves.values()))
     return values.reshape(len(request.times), -1)
 
 
