@@ -40,7 +40,7 @@ def write_data(inputs: dict[str, Any], folder: Path) -> None:
 def main() -> bool:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles", type=int, default=5000)
-    parser.add_argument("--rounds", type=int, default=8)
+    parser.add_argument("--rounds", type=int, default=6)
     options = parser.parse_args()
     timing.use_cores(1)
     python = python_with("pypomp", PACKAGES)

@@ -23,6 +23,8 @@ from hbvdsl.ir.program import Observation, Program, Requirement
 from hbvdsl.model.evaluator import in_scenario
 
 Row = Observation | Requirement
+# With fewer effective particles at some time, a run of the filter says little of those data.
+FEWEST_EFFECTIVE = 3.0
 
 
 def _kind(row: Row) -> tuple[object, ...]:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from hbvdsl.diagnostics import Diagnostic, HbvError, HbvWarning, error
 from hbvdsl.engines.stochastic.particle_filter import Filtered
 from hbvdsl.execution.batches import Progress
-from hbvdsl.inference.filtering.data_filter import DataFilter
+from hbvdsl.inference.filtering.data_filter import FEWEST_EFFECTIVE, DataFilter
 from hbvdsl.inference.methods import OPTIONS
 from hbvdsl.inference.posterior.problem import Problem, windows_of
 from hbvdsl.model.compiled import Model
@@ -28,7 +28,6 @@ PARTICLES, REPLICATES = 1000, 10
 _MOST_REPLICATES = 10_000
 # Beyond this spread of the runs' logs, their mean rests on one or two of them.
 _MOST_SD = 2.0
-_FEWEST_EFFECTIVE = 3.0
 _RUNS_TO_FIND_A_FAILURE = 200
 
 
@@ -153,7 +152,7 @@ def _imprecision(data: DataFilter, found: Filtered, where: str) -> Diagnostic | 
         sign = f"{np.sum(~alive)} of {len(logs)} runs of the filter collapsed"
     elif (sd := logs.std(ddof=1)) > _MOST_SD:
         sign = f"the filter's runs differ with an sd of {sd:.3g}"
-    elif (least := np.median(found.effective_particles, 0).min()) < _FEWEST_EFFECTIVE:
+    elif (least := np.median(found.effective_particles, 0).min()) < FEWEST_EFFECTIVE:
         sign = f"the filter comes down to {least:.2g} effective particles"
     else:
         return None

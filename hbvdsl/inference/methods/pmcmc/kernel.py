@@ -21,6 +21,9 @@ from hbvdsl.model.evaluator import keys_for
 # The lengths of a move. The first is a fresh draw from the proposal.
 STEPS = np.array([1.0, 0.6, 0.3, 0.12])
 _SAMPLES = 5
+# With more parameters, a mixture's parts would follow the chains' own few steps.
+_MOST_FOR_A_MIXTURE = 6
+_WIDTHS = np.array([1.05, 1.3, 1.7])
 _SHARE_FOR_THE_PRIOR, _LEAST_SHARE_OF_A_STEP = 0.02, 0.05
 
 
@@ -43,10 +46,20 @@ class Proposal(NamedTuple):
     shares: Float[np.ndarray, " step"]
 
 
+def _normal(scores: Scores) -> Mixture:
+    """With longer tails, and a little wider than the draws, which have not been everywhere."""
+    covariance = np.cov(scores.T)
+    scale = np.linalg.cholesky(covariance + 1e-8 * np.diag(covariance.diagonal() + 1e-12))
+    return Mixture(
+        np.array([0.7, 0.25, 0.05]), np.tile(scores.mean(0), (3, 1)), _WIDTHS[:, None, None] * scale
+    )
+
+
 def proposal_for(scores: Scores, tally: Float[np.ndarray, "2 step"], rng: np.random.Generator) -> Proposal:
     """`tally` has the moves tried and taken with each step. Steps are chosen by how far they have carried."""
-    fitted, priors = fitted_mixture(scores, (), 1.0, rng), starting_mixture(scores.shape[1], ())
-    mixture = blended([(1.0, fitted), (_SHARE_FOR_THE_PRIOR, priors)])
+    size = scores.shape[1]
+    fitted = fitted_mixture(scores, (), 1.0, rng) if size <= _MOST_FOR_A_MIXTURE else _normal(scores)
+    mixture = blended([(1.0, fitted), (_SHARE_FOR_THE_PRIOR, starting_mixture(size, ()))])
     progress = ((1 - np.sqrt(1 - STEPS**2)) * (tally[1] + 0.1) / (tally[0] + 5)) ** 2
     shares = progress / progress.sum() + _LEAST_SHARE_OF_A_STEP
     return Proposal(mixture, shares / shares.sum())

@@ -10,9 +10,9 @@ import xarray as xr
 
 from hbvdsl.execution.checkpoints import State
 from hbvdsl.execution.tasks import run_tasks
-from hbvdsl.inference.diagnostics.convergence import mixing, mixing_faults
+from hbvdsl.inference.diagnostics.convergence import LEAST_ESS, mixing, mixing_faults
 from hbvdsl.inference.diagnostics.predictive_checks import LEVELS
-from hbvdsl.inference.filtering.data_filter import DataFilter
+from hbvdsl.inference.filtering.data_filter import FEWEST_EFFECTIVE, DataFilter
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.methods.pmcmc.kernel import Draws, Kernel, Proposal, proposal_for
 from hbvdsl.inference.methods.pmcmc.tempering import draws_in, spread_of, tempered
@@ -22,6 +22,7 @@ from hbvdsl.ir.cycles import number_option
 _PRIOR_DRAWS = 200
 _MOVES_A_TASK = 64
 _FILTERED_DRAWS = 200
+_HOPELESS_ACCEPTANCE = 0.02
 # Above this sd of the log likelihood, chains stick too long for their diagnostics to be trusted.
 _MOST_SD = 3.0
 
@@ -67,7 +68,8 @@ def _chains(job: Job, kernel: Kernel, population: State) -> tuple[Draws, dict[st
     kept, tally = _walk(job, kernel, "round 1", last, proposal_for(cloud, tally, rng), 2 * half, 1)
     for number in itertools.count(2):
         details, spacing = mixing(problem, kept.scores), 2 ** (number - 1)
-        is_hopeless = number > 3 and 2 * half * chains < 400
+        acceptance = tally[1].sum() / tally[0].sum()
+        is_hopeless = number > 3 and (kept.logs.size < LEAST_ESS or acceptance < _HOPELESS_ACCEPTANCE)
         if not mixing_faults(problem, details, "") or is_hopeless:
             break
         if not job.can_afford(f"round {number}", half * spacing * chains):
@@ -78,7 +80,7 @@ def _chains(job: Job, kernel: Kernel, population: State) -> tuple[Draws, dict[st
         )
         more, tally = _walk(job, kernel, f"round {number}", kept.at(np.s_[:, -1]), proposal, half, spacing)
         kept = _joined(kept.at(np.s_[:, 1::2]), more)
-    return kept, details | {"acceptance": tally[1].sum() / tally[0].sum(), "moves_a_draw": spacing // 2}
+    return kept, details | {"acceptance": acceptance, "moves_a_draw": spacing // 2}
 
 
 def _filtered_states(job: Job, kernel: Kernel, kept: Draws) -> dict[str, Any]:
@@ -129,6 +131,11 @@ def fit_pmcmc(job: Job) -> Sample:
             "likelihood a wider spread."
         )
     cautions = []
+    if (effective := states["effective_particles"]).min() < FEWEST_EFFECTIVE:
+        cautions.append(
+            f"At time {data.times[effective.argmin()]:g} the filter comes down to {effective.min():.2g} effective "
+            "particles. The model can hardly give those data, and the posterior may change with more particles."
+        )
     if (share := kept.has_failures.mean()) > 0.01:
         cautions.append(
             f"In {share:.0%} of the draws some particles failed, and were given no weight. "

@@ -140,10 +140,13 @@ def _stage(job: Job, kernels: Kernels, state: State) -> dict[str, Any]:
 def tempered(job: Job, data: DataFilter) -> tuple[Kernel, State]:
     """The filter that the chains should use, and a population near the posterior."""
     kernels = functools.cache(functools.partial(Kernel, data, job.problem.prior, job.problem.base))
-    with job.stage("Finding the posterior, with a particle filter", None) as advance:
+    with job.stage("Filtering draws from the priors", None):
         state = job.resumable("tempering", lambda: _first_population(job, data, kernels))
-        while state["temperature"] < 1:
-            job.save_checkpoint("tempering", _stage(job, kernels, state))
-            state = job.saved("tempering") or {}
-            advance(1)
+    while state["temperature"] < 1:
+        particles = int(state["particles"])
+        with job.stage(f"Finding the posterior, with {particles:,} particles", None) as advance:
+            while state["temperature"] < 1 and state["particles"] == particles:
+                job.save_checkpoint("tempering", _stage(job, kernels, state))
+                state = job.saved("tempering") or {}
+                advance(1)
     return kernels(int(state["particles"])), state
