@@ -36,6 +36,7 @@ from hbvdsl.ir.program import Parameter, Program
 
 # What a trace asked of a constant: its place in `Blueprint.constants`, a method of `Expr`, and a number.
 Question = tuple[int, str, float]
+_TESTS = {test.__name__: test for test in (Expr.equals, Expr.avoids, Expr.is_at_least)}
 
 # Code from anywhere else could change, or read a global that does, without the key changing.
 _VERSIONED = {
@@ -108,7 +109,7 @@ class Blueprint:
         for place, method, number in questions:
             expr = self.constants[place]
             if method != "value":
-                digest.update(bytes([expr.equals(number) if method == "equals" else expr.avoids(number)]))
+                digest.update(bytes([_TESTS[method](expr, number)]))
             elif expr.op == "lookup":
                 digest.update(expr.value.knots.tobytes() + expr.value.values.tobytes())
             else:
@@ -197,7 +198,7 @@ class Blueprint:
             reduced: Any = thing.__reduce_ex__(4)
         except (TypeError, ValueError) as failure:
             raise UnstorableError(kind) from failure
-        make, args, state, *rest = [*reduced, None]
+        (make, args), state, rest = reduced[:2], reduced[2] if reduced[2:] else None, reduced[3:]
         if any(rest) or hasattr(kind, "__setstate__") or not isinstance(state, dict | None):
             raise UnstorableError(kind)
         made = self._part(make), self._part(args)
@@ -304,13 +305,18 @@ class _Watched(Expr):
         self._questions.add((self._place, "value", 0.0))
         return self._true.value
 
+    def _asked(self, test: str, number: float) -> bool:
+        self._questions.add((self._place, test, float(number)))
+        return _TESTS[test](self._true, number)
+
     def equals(self, number: float) -> bool:
-        self._questions.add((self._place, "equals", float(number)))
-        return self._true.equals(number)
+        return self._asked("equals", number)
 
     def avoids(self, number: float) -> bool:
-        self._questions.add((self._place, "avoids", float(number)))
-        return self._true.avoids(number)
+        return self._asked("avoids", number)
+
+    def is_at_least(self, number: float) -> bool:
+        return self._asked("is_at_least", number)
 
 
 class _Builder:

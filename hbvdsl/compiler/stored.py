@@ -7,7 +7,6 @@ so a change that leaves that code as it was costs only a trace.
 
 from __future__ import annotations
 
-import functools
 import hashlib
 import json
 import logging
@@ -22,7 +21,7 @@ from hbvdsl.compiler import runtime  # isort: skip
 import jax
 import numpy as np
 from jax._src import config, core
-from jaxlib import xla_client
+from jaxlib import lapack, xla_client
 
 from hbvdsl import cache
 from hbvdsl.compiler.blueprint import Blueprint, Question, UnstorableError, name_of, named
@@ -164,19 +163,14 @@ def _read(store: cache.Store, name: str, device: Any) -> Any:
     if not linking.restore_all(content):
         return None
     if name.startswith("lapack-"):
-        _load_lapack()
+        # JAX does this when it lowers a call to LAPACK, and without it the call would crash.
+        lapack.prepare_lapack_call("getrf_ffi", np.dtype(float))
     try:
         executable = device.client.deserialize_executable(content, xla_client.DeviceList((device,)))
     except jax.errors.JaxRuntimeError:
         return None
     jax.monitoring.record_event("/hbvdsl/stored/cache_hits")
     return executable
-
-
-@functools.cache
-def _load_lapack() -> None:
-    """JAX does this when it lowers a call to LAPACK, and without it the call would crash."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
 
 
 def _checked_result(leaf: Any) -> None:

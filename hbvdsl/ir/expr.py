@@ -121,6 +121,10 @@ class Expr:
         """Whether it is a constant with no cell equal to `number`."""
         return self.op == "const" and bool(np.all(self.value != number))
 
+    def is_at_least(self, number: float) -> bool:
+        """Whether it is a constant with no cell below `number`."""
+        return self.op == "const" and not np.any(self.value < number)
+
     @property
     def operand(self) -> Any:
         """A constant's or a lookup's `value`, for JAX to compute with. In a stored program it is an argument."""

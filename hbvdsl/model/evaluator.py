@@ -21,7 +21,9 @@ from hbvdsl.engines.ode.failure import STIFF
 from hbvdsl.engines.ode.run import FEW_STATES, Accuracy
 from hbvdsl.engines.select import engine_for
 from hbvdsl.execution.batches import Batched, Progress
+from hbvdsl.ir import build
 from hbvdsl.ir.cycles import cycles_of
+from hbvdsl.ir.operations import interpret
 from hbvdsl.ir.program import Program, state_count
 from hbvdsl.ir.windows import Window
 
@@ -31,17 +33,21 @@ _MOST_EXPLAINED = 20
 _MOST_IMPLICIT_STATES = 500
 
 
-def in_scenario(program: Program, theta: Theta) -> Float[Array, " parameter"]:
-    """The draw, with the settings of the program's scenario applied."""
+def in_scenario(program: Program, theta: Theta) -> Any:
+    """The draw, with the settings of the program's scenario applied. A NumPy array stays one, and compiles nothing."""
     settings = program.scenarios[program.scenario].settings if program.scenario else {}
+    places = np.array([list(program.parameters).index(name) for name in settings], int)
+    if isinstance(theta, np.ndarray):
+        known, changed = (
+            dict(zip(map(build.param, program.parameters), theta, strict=True)),
+            theta.astype(float),
+        )
+        changed[places] = [interpret(expr, known) for expr in settings.values()]
+        return changed
     if not settings:
-        return jax.device_put(theta) if isinstance(theta, np.ndarray) else jnp.asarray(theta)
+        return jnp.asarray(theta)
     values = evaluate(settings.values(), parameter_values(program, theta))
-    return (
-        jnp.asarray(theta)
-        .at[np.array([list(program.parameters).index(name) for name in settings])]
-        .set(jnp.stack(values))
-    )
+    return jnp.asarray(theta).at[places].set(jnp.stack(values))
 
 
 def keys_for(seed: int, count: int) -> UInt32[np.ndarray, "draw 2"]:
@@ -72,7 +78,8 @@ class Evaluator:
 
     def __call__(self, theta: Theta, key: UInt32[Array, "2"] | None = None) -> Reading:
         """One run. It works under `jit`, `vmap` and `grad`."""
-        return self.engine.run(in_scenario(self.program, theta), keys_for(0, 1)[0] if key is None else key)
+        theta = in_scenario(self.program, jnp.asarray(theta))
+        return self.engine.run(theta, keys_for(0, 1)[0] if key is None else key)
 
     @property
     def group(self) -> int:

@@ -164,8 +164,10 @@ class PersonValues:
         if isinstance(what, Draw):
             return _variate(what, people.seeds, stream(f"{draws[0]} {what.number}", draws[1]), args)
         if isinstance(what, Expr):
-            row = jnp.searchsorted(what.value.knots, args[0], side="right")
-            return take(what.value.values, row * math.prod(shape_of(what.axes)) + cell_of(people, what.axes))
+            row = jnp.searchsorted(what.operand.knots, args[0], side="right")
+            return take(
+                what.operand.values, row * math.prod(shape_of(what.axes)) + cell_of(people, what.axes)
+            )
         return take(args[0], cell_of(people, expr.args[0].axes))
 
 
