@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import typer
 
 from hbvdsl.diagnostics import Diagnostic
 
 _SECONDS_BETWEEN_LINES = 15
+_SECONDS_BEFORE_A_BAR = 0.5
 
 
 def prepare_streams() -> None:
@@ -29,10 +33,17 @@ def show(message: Diagnostic | str) -> None:
     typer.echo(message, file=sys.stderr)
 
 
-@contextlib.contextmanager
-def progress(description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with the amount of work just done. A log file gets a line now and then."""
-    if sys.stderr.isatty():
+class _Bar(contextlib.ExitStack):
+    """It appears after a moment, so that quick work neither flickers nor waits for Rich to be imported."""
+
+    def __init__(self, description: str, total: int | None) -> None:
+        super().__init__()
+        self._done, self._counting = 0, threading.Lock()
+        self._update: Callable[..., None] = lambda **_: None
+        self._timer = threading.Timer(_SECONDS_BEFORE_A_BAR, self._appear, (description, total))
+        self._timer.start()
+
+    def _appear(self, description: str, total: int | None) -> None:
         from rich import progress as bars
         from rich.console import Console
 
@@ -43,9 +54,27 @@ def progress(description: str, total: int | None = None) -> Iterator[Callable[[i
             bars.TaskProgressColumn(),
             bars.TimeElapsedColumn(),
         )
-        with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(description, total=total)
-            yield lambda amount: bar.advance(task, amount)
+        bar = self.enter_context(bars.Progress(*columns, console=Console(stderr=True), transient=True))
+        self._update = functools.partial(bar.update, bar.add_task(description, total=total))
+        self.advance(0)
+
+    def advance(self, amount: int) -> None:
+        with self._counting:
+            self._done += amount
+            self._update(completed=self._done)
+
+    def __exit__(self, *failure: Any) -> Any:
+        self._timer.cancel()
+        self._timer.join()
+        return super().__exit__(*failure)
+
+
+@contextlib.contextmanager
+def progress(description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with the amount of work just done. A log file gets a line now and then."""
+    if sys.stderr.isatty():
+        with _Bar(description, total) as bar:
+            yield bar.advance
         return
     done, last = 0, time.monotonic()
 

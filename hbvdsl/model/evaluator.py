@@ -6,6 +6,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import itemgetter
+from typing import Any
 
 from hbvdsl.compiler.lower import Theta, evaluate, parameter_values  # isort: skip
 
