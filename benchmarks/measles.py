@@ -13,11 +13,11 @@ from typing import Any
 from benchmarks import timing  # isort: skip
 
 import numpy as np
-from scipy.special import logsumexp
 
 import hbvdsl
 from benchmarks.environments import python_with
 from hbvdsl.inference.filtering.data_filter import DataFilter
+from hbvdsl.inference.filtering.estimates import pooled
 from hbvdsl.model.evaluator import keys_for
 
 SPEC = Path(__file__).parent / "specs" / "measles.hbv"
@@ -70,16 +70,16 @@ def main() -> bool:
 
         first = timing.least_in_turns({"hbvdsl": ours, "pypomp": theirs}, 1)
         seconds = timing.least_in_turns({"hbvdsl": ours, "pypomp": theirs}, options.rounds)
-    means = {name: logsumexp(each) - np.log(len(each)) for name, each in found.items()}
+    means = {name: pooled(np.array(each)) for name, each in found.items()}
     print(
         f"{options.particles:,} particles, pypomp {inputs['version']}, published {inputs['log_likelihood']}"
     )
     for name, each in found.items():
         print(
-            f"{name}: log likelihood {means[name]:.1f} from {len(each)} runs, whose sd is {np.std(each, ddof=1):.2f}; "
+            f"{name}: log likelihood {means[name][0]:.1f} ± {means[name][1]:.1f} from {len(each)} runs; "
             f"{seconds[name]:.2f} s a run, and {first[name]:.1f} s for the first"
         )
-    gap = abs(means["hbvdsl"] - inputs["log_likelihood"])
+    gap = abs(means["hbvdsl"][0] - inputs["log_likelihood"])
     return all(
         [
             timing.verdict("gap to the published log likelihood", gap, most=5),

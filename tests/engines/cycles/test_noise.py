@@ -65,3 +65,9 @@ def test_noise_is_still_a_name_and_is_formatted(write):
     text = HEAD + "param noise = 0.2\nflow f: A -> B at noise ,noise  noise by place\n"
     assert format_source(text, "model.hbv").endswith("at noise, noise noise by place\n")
     assert analyse(write(text))[None].flows["f"].legs[0].noise.intensity.value == "noise"
+
+
+def test_a_percentage_that_may_be_meant_for_one_cycle_gets_a_warning(write):
+    for noise, codes in (("size * 20%", ["W0521"]), ("size * 20% * sqrt(0.5 days)", [])):
+        program = analyse(write(f"{HEAD}flow f: A, B -> C at 0.3, noise {noise}\nflow g: A -> B at 1"))[None]
+        assert [each.code for each in program.warnings] == codes
