@@ -11,6 +11,7 @@ from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axes, in_order
 from hbvdsl.ir.cuts import averaged
 from hbvdsl.ir.expr import Level, node
+from hbvdsl.ir.pasts import pasts_in
 from hbvdsl.ir.program import Noise
 from hbvdsl.ir.reading import at_an_instant
 from hbvdsl.syntax.tree import Node
@@ -42,6 +43,8 @@ def read(scope: Scope, leg: Node, axes: Axes, context: Context, *, has_source: b
         scope.warn("W0521", message, body.span, "state the period, as in `noise 20% * sqrt(1 day)`")
     intensity = needed(scope, quantity, 0.5, body.span, "noise is in the square root of time")
     intensity = averaged(at_an_instant(intensity, body.span))
+    if pasts_in([intensity]):
+        raise error("E1201", "the stochastic engine keeps no history for noise to read", body.span)
     apart = in_order(structure.declared_axes(scope, by.parts)) if by else ()
     intensity = build.refine(intensity, apart)
     for axis in (axis for axis in intensity.axes if axis not in apart):

@@ -41,6 +41,8 @@ class Parameter:
     span: Span
     prior_as_written: str = ""
     joint: Joint | None = None
+    # What turns its value into the unit in which the spec states it.
+    as_written: float = 1.0
 
 
 @dataclass(frozen=True)

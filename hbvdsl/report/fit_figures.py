@@ -16,6 +16,7 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from hbvdsl.compiler.stored import Stored
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import DAYS_IN
 from hbvdsl.ir.expr import Expr, Level, names_in
@@ -291,10 +292,13 @@ def _curve_bands(
         known = {build.TIME: time, **dict(zip(map(build.param, names), values, strict=True))}
         return evaluate([curve], known)[0].ravel()
 
-    over_draws = jax.vmap(at, (0, None))
+    def over_time(some: Any, times: Any) -> Any:
+        return jax.lax.map(lambda time: jax.vmap(at, (0, None))(some, time), times)
+
+    # One program serves any number of draws, so the rows are filled up with copies.
     some = columns[:: -(-len(columns) // _MOST_CURVES)]
-    curves = jax.lax.map(lambda time: over_draws(some, time), times)
-    return np.quantile(np.asarray(curves), _LEVELS, axis=1).transpose(2, 0, 1)
+    curves = np.asarray(Stored(over_time)(np.resize(some, (_MOST_CURVES, len(names))), times))[:, : len(some)]
+    return np.quantile(curves, _LEVELS, axis=1).transpose(2, 0, 1)
 
 
 def _keep_near(axes: Any, posterior: np.ndarray) -> None:

@@ -23,6 +23,7 @@ Index = Int[Array, ""]
 
 # Shares of a cycle. Times closer than the first are equal. The second is "just before" a boundary.
 _SAME, _JUST_BEFORE = 1e-6, 1e-4
+_FEW_TIMES = 16
 
 
 class Timetable(NamedTuple):
@@ -119,8 +120,10 @@ class Calendar:
         cycles = self.cycles
         occurrences = {}
         for event in self._program.events.values():
-            fixed = np.array([time.value for time in event.times if time.op == "const"], float)
-            moving = evaluate([time for time in event.times if time.op != "const"], parameters)
+            # A few times are arguments of a stored program, so that moving one compiles nothing.
+            listed = [time for time in event.times if time.op == "const" and len(event.times) > _FEW_TIMES]
+            fixed, others = np.array([time.value for time in listed], float), set(listed)
+            moving = evaluate([time for time in event.times if time not in others], parameters)
             places = (jnp.concatenate([fixed, jnp.array(moving, float)]) - cycles.start) / cycles.length
             boundaries = jnp.where(places >= -_SAME, jnp.ceil(places - _SAME), cycles.count + 1).astype(int)
             occurrences[event.name] = jnp.zeros(cycles.count + 1, int).at[boundaries].add(1, mode="drop")

@@ -30,8 +30,7 @@ class Move:
 
     @property
     def may_add(self) -> bool:
-        size = self.leg.size
-        is_signed = size.op != "const" or bool((size.value < 0).any())
+        is_signed = not self.leg.size.is_at_least(0)
         return self.leg.target is None and self.leg.kind in ("rate", "total") and is_signed
 
 

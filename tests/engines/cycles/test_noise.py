@@ -46,6 +46,7 @@ def test_noise_has_its_variance_and_is_shared_as_stated(write):
         ("A -> B at 0.3, noise size", "ode", "E1201"),
         ("A -> B at 0.3, noise size", "markov", "E1201"),
         ("A -> B at 0.3, noise size", "individuals", "E1201"),
+        ("A -> B at 0.3, noise delayed(people(B), 1 day)", None, "E1201"),
         ("A -> B probability 0.3, noise size", None, "E1212"),
         ("A -> B total 3 each, noise size", None, "E1212"),
         ("A -> B at 0.3, noise 2 days", None, "E1212"),
