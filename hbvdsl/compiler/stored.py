@@ -113,7 +113,8 @@ def _found_or_made(function: Callable[..., Any], args: Any) -> _Loaded:
     device = runtime.default_device()
     if device.platform != "cpu":
         raise UnstorableError(device)
-    blueprint, store, compiler = Blueprint(function), cache.store(), runtime.compiler_identity(device)
+    blueprint, compiler = Blueprint(function), runtime.compiler_identity(device)
+    store = cache.store() if jax.config.values["jax_enable_compilation_cache"] else cache.Store(None, 0)
     signature = _form_of(args, lambda leaf: [leaf.shape, np.dtype(leaf.dtype).str])
     key = _digest(
         blueprint.digest, signature, compiler, runtime.settings(), runtime.CODE, linking.is_wanted()

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from hbvdsl.data.parameters import read_parameters
 from hbvdsl.diagnostics import Diagnostic, HbvWarning, Span, error, suggest
 from hbvdsl.ir.expr import names_in
 from hbvdsl.ir.members import declared_name, members_of
@@ -61,6 +60,8 @@ def _warn_of_short_walks(program: Program, given: frozenset[str]) -> None:
 def draws_from(program: Program, params: Params, fixed: Mapping[str, float]) -> Draws:
     labels: list[str] = []
     if isinstance(params, str | os.PathLike):
+        from hbvdsl.data.parameters import read_parameters
+
         sets = read_parameters(Path(params), list(program.parameters))
         if sets.ignored:
             message = "these are not parameters of the model, and are ignored: " + ", ".join(sets.ignored)

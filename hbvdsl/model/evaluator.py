@@ -35,18 +35,16 @@ _MOST_IMPLICIT_STATES = 500
 
 
 def in_scenario(program: Program, theta: Theta) -> Any:
-    """The draw, with the settings of the program's scenario applied. A NumPy array stays one, and compiles nothing."""
+    """The draw, with the settings of the program's scenario applied. Outside a trace, it compiles nothing."""
     settings = program.scenarios[program.scenario].settings if program.scenario else {}
     places = np.array([list(program.parameters).index(name) for name in settings], int)
-    if isinstance(theta, np.ndarray):
-        known, changed = (
-            dict(zip(map(build.param, program.parameters), theta, strict=True)),
-            theta.astype(float),
-        )
+    if not isinstance(theta, jax.core.Tracer):
+        changed = np.array(theta, float)
+        known = dict(zip(map(build.param, program.parameters), changed, strict=True))
         changed[places] = [interpret(expr, known) for expr in settings.values()]
         return changed
     if not settings:
-        return jnp.asarray(theta)
+        return theta
     values = evaluate(settings.values(), parameter_values(program, theta))
     return jnp.asarray(theta).at[places].set(jnp.stack(values))
 
@@ -79,7 +77,7 @@ class Evaluator:
 
     def __call__(self, theta: Theta, key: UInt32[Array, "2"] | None = None) -> Reading:
         """One run. It works under `jit`, `vmap` and `grad`."""
-        theta = in_scenario(self.program, jnp.asarray(theta))
+        theta = jnp.asarray(in_scenario(self.program, theta))
         return self.engine.run(theta, keys_for(0, 1)[0] if key is None else key)
 
     @property
