@@ -13,6 +13,7 @@ import numpy as np
 from hbvdsl.diagnostics import HbvError
 from hbvdsl.execution.batches import Progress
 from hbvdsl.execution.checkpoints import Checkpoint
+from hbvdsl.inference.cost import is_costly
 from hbvdsl.inference.job import Job, Sample
 from hbvdsl.inference.methods.map import fit_map
 from hbvdsl.inference.methods.nuts.sampler import fit_nuts
@@ -71,6 +72,9 @@ def time_method(model: Model, name: str, seconds: float) -> dict[str, Any]:
             return {"method": name, "skipped": "there is no parameter to fit"}
         if method.is_smooth and problem.evaluator.engine.is_random:
             return {"method": name, "skipped": "the engine draws random numbers"}
+        if name == "nuts" and is_costly(problem):
+            # It reports once in ten transitions of every chain, which would take minutes. Two are enough.
+            settings, seconds = settings | {"warmup": 2}, 0
         checkpoint, began = Checkpoint(None, {"settings": settings}), (time.monotonic(), time.process_time())
         with contextlib.suppress(_TimeIsUp):
             method.fit(Job(problem, checkpoint, stages, np.zeros((0, problem.size)), began))
