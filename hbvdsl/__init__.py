@@ -12,6 +12,7 @@ _HOMES = {
     "fit": "hbvdsl.api.fits",
     "load_fit": "hbvdsl.api.fits",
     "loo": "hbvdsl.api.fits",
+    "forecast": "hbvdsl.api.forecasts",
     "compare": "hbvdsl.api.comparisons",
     "optimise": "hbvdsl.economics.optimise",
     "use_scheduler": "hbvdsl.execution.cluster",
