@@ -9,6 +9,7 @@ from collections.abc import Callable
 from hbvdsl.diagnostics import error
 from hbvdsl.ir.build import ONE, add, const, div, mul, operate, sub
 from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.priors import PRIORS
 from hbvdsl.syntax.tree import Node
 
 Conversion = Callable[..., tuple[Expr, ...]]
@@ -116,6 +117,11 @@ _OTHER_FORMS: dict[str, dict[tuple[str, ...], Conversion]] = {
     },
     "Exponential": {("mean",): lambda mean: (div(ONE, mean),)},
 }
+
+
+def forms_of(family: str) -> list[tuple[str, ...]]:
+    """Every way to give a prior's arguments."""
+    return [PRIORS[family], *_OTHER_FORMS.get(family, {}), *[INTERVAL] * (family in _BETWEEN)]
 
 
 def form_of(call: Node, usual: tuple[str, ...]) -> tuple[tuple[str, ...], Conversion]:

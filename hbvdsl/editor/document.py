@@ -15,6 +15,7 @@ from hbvdsl.analysis.program import analyse
 from hbvdsl.analysis.scope import NOUNS
 from hbvdsl.data.text import read_text
 from hbvdsl.diagnostics import Diagnostic, HbvError, Span
+from hbvdsl.editor.glossary import meaning_of
 from hbvdsl.ir.axes import Axes
 from hbvdsl.ir.members import members_of
 from hbvdsl.ir.priors import JOINT_PRIORS, LIKELIHOODS, PRIORS, PROCESSES
@@ -88,13 +89,7 @@ class Document:
     def hover(self, line: int, column: int) -> str | None:
         found = self.declaration(line, column)
         if found is None:
-            name, _ = self.word_at(line, column)
-            forms = {
-                f"{name}({', '.join(family[name])})": 0
-                for family in (PRIORS, PROCESSES, LIKELIHOODS)
-                if name in family
-            }
-            return " or ".join(f"`{form}`" for form in forms) or None
+            return meaning_of(self.word_at(line, column)[0])
         node, word = found
         facts = [f"{NOUNS.get(node.kind, node.kind)} `{node.name}`", *self._facts(node)]
         if word.span.file != str(self.path):

@@ -90,6 +90,14 @@ def test_a_flow_and_a_value_of_one_name_are_told_apart(tmp_path):
     assert [document.definition(*at).line for at in [(7, 6), (7, 22), (8, 18)]] == [8, 7, 8]
 
 
+def test_the_languages_own_words_are_explained_unless_the_spec_declares_them(tmp_path):
+    text = BASE + "let peak = 1\nflow cure: I -> S after Gamma(mean = peak, shape = 2)\n"
+    document = Document(tmp_path / "m.hbv", text)
+    stay, family, name = (document.hover(7, column) for column in (20, 26, 38))
+    assert "timed from entry" in stay and "let peak = 1" in name
+    assert "`Gamma(ci_low, ci_high)`" in family and "`Gamma(mean, shape)`" in family
+
+
 def test_every_place_in_a_half_typed_spec_has_an_answer(tmp_path):
     for cut in range(0, len(BASE), 13):
         document = Document(tmp_path / "m.hbv", BASE[:cut])
