@@ -1,9 +1,9 @@
 """How often two-week forecasts cover what then happens: `python -m benchmarks.forecasts [EPIDEMICS]`.
 
 Each epidemic's parameters are drawn from the priors of specs/swiss_walk.hbv, and its cases from the likelihood,
-with NumPy and SciPy alone. NUTS, which the default fit also chooses, sees the first 4 or 8 weeks. Its chains are short, so
-that many epidemics can be afforded. Results gather in results/forecasts, so a run that is stopped goes on
-where it was. Delete that folder to start again.
+with NumPy and SciPy alone. NUTS, which the default fit also chooses, sees the first 4 or 8 weeks. Its
+chains are short, so that many epidemics can be afforded. Results gather in results/forecasts, so a run that is
+stopped goes on where it was. Delete that folder to start again.
 """
 
 import functools
@@ -81,7 +81,7 @@ def scored(number: int) -> pd.DataFrame:
     return pd.read_csv(path)
 
 
-def main(count: int = 90) -> bool:
+def main(count: int = 140) -> bool:
     FOLDER.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", hbvdsl.HbvWarning)
     rows = pd.concat(map(scored, range(count)))

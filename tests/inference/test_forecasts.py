@@ -38,6 +38,14 @@ def test_the_score_is_the_weighted_sum_of_interval_scores():
     np.testing.assert_allclose(forecasting.weighted_interval_score(quantiles[:, None], y), total / 11.5)
 
 
+def test_python_gives_the_same_tables(spec):
+    draws = {"x[0]": [0] * 100, "x[7]": [10] * 100}
+    found = hbvdsl.forecast(hbvdsl.load(spec()), draws, origin=14, end=28)
+    medians = found.quantiles.query("output_type_id == 0.5")
+    assert list(medians["horizon"]) == [1, 2] and list(medians["value"]) == pytest.approx([10, 10], abs=0.3)
+    assert list(found.scores["observed"]) == [12] and len(found.figure().axes) == 1
+
+
 def test_a_walk_is_carried_on_with_noise_and_scored(spec, write, run, tmp_path):
     draws = write("x[0],x[7]\n" + "0,10\n" * 100, "draws.csv")
     status, out, err = run("forecast", spec(), "--params", draws, "--from", "2024-01-15", "--out", tmp_path)
