@@ -37,7 +37,7 @@ def check(program: Program) -> Iterator[Diagnostic]:
     yield from histories.check(program, known)
     for flow in program.flows.values():
         for leg in flow.legs:
-            yield from _check_leg(flow.name, leg)
+            yield from _check_leg(flow.name, leg, flow.legs)
             if _traps_newborns(program, leg):
                 message = f"`{flow.name}` flows into the first bin of an axis that ages in steps"
                 hint = "they stay there half a step on average: add them with `event ... every`, at each step"
@@ -72,7 +72,7 @@ def _is_multiplied_by(expr: Expr, factor: Expr) -> bool:
     return False
 
 
-def _check_leg(name: str, leg: Leg) -> Iterator[Diagnostic]:
+def _check_leg(name: str, leg: Leg, legs: tuple[Leg, ...]) -> Iterator[Diagnostic]:
     source = leg.source
     if leg.size.op == "const":
         sizes = leg.size.value
@@ -91,6 +91,8 @@ def _check_leg(name: str, leg: Leg) -> Iterator[Diagnostic]:
         and source.name not in names_in([leg.size], "state")
     ):
         message = f"the total of `{name}` ignores its source `{source.name}`, which it can drain below zero"
+        if (count := len({each.source for each in legs if each.span == leg.span})) > 1:
+            message += f". Each of its {count} sources gives the whole total"
         hint = (
             "for a fixed stay, write `after`" if pasts_in([leg.size]) else "for a rate per person, write `at`"
         )

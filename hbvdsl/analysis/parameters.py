@@ -11,7 +11,8 @@ from hbvdsl.analysis import joint_priors, varying
 from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.prior_forms import INTERVAL, form_of
 from hbvdsl.analysis.scope import Scope
-from hbvdsl.analysis.units.parameters import check_prior, unit_of
+from hbvdsl.analysis.units.conversion import as_written
+from hbvdsl.analysis.units.parameters import check_alike, check_prior, unit_of
 from hbvdsl.analysis.values import constant, setting
 from hbvdsl.diagnostics import HbvError, error, suggest
 from hbvdsl.ir import build
@@ -34,6 +35,7 @@ class _Reader:
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
         self.done: dict[str, Parameter] = {}
+        self._factors: dict[str, float] = {}
 
     def declare(self, node: Node) -> None:
         scope = self.scope
@@ -81,6 +83,9 @@ class _Reader:
         if prior and prior.name in PROCESSES and not (layout and layout.knots):
             hint = f"say how often it changes, as in `param {name.text} every 7 days ~ ...`"
             raise error("E1501", f"`{prior.name}` is a prior for a parameter by time", prior.span, hint)
+        self._factors[name.text] = as_written(scope, unit_of(scope, node))
+        if prior:
+            check_alike(scope, node)
         if layout is None:
             self._add(node, name.text, functools.partial(setting, scope), None)
             return node
@@ -112,7 +117,16 @@ class _Reader:
                 value = prior_quantile(prior, known, 0.5)
         bounds = _range_of(self.scope, node, value) if range_node else None
         text = description.text if description else ""
-        self.done[name] = Parameter(name, value, prior, bounds, text, word.span, _as_written(prior_node))
+        self.done[name] = Parameter(
+            name,
+            value,
+            prior,
+            bounds,
+            text,
+            word.span,
+            _as_written(prior_node),
+            as_written=self._factors[word.text],
+        )
 
 
 def read_parameters(scope: Scope) -> dict[str, Parameter]:

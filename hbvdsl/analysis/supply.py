@@ -40,6 +40,12 @@ def shares_served(
     if supply.level < Level.STATE:
         negative = Diagnostic("E0318", "this supply is below 0 at time {time}", body.span)
         faults.watch(scope, build.operate("lt", supply, build.ZERO), negative)
+    if not supply.equals(0) and (names := {each.name for each in body.descendants() if each.kind == "name"}):
+        first = scope.resolved.setdefault(("supply", supply, frozenset(names)), node.span)
+        if first != node.span:
+            message = f"a statement on line {first.line} has this supply too, and each gets the whole of it"
+            hint = "to share it, list the sources in one statement, as in `S, V1 -> V1, V2 at ... limited to ...`"
+            scope.warn("W0561", message, body.span, hint)
     left = build.mul(build.operate("max", supply, build.ZERO), build.const(scope.cycle or 1))
     waiting, served = [build.ONE] * len(legs), [build.ZERO] * len(legs)
     for tier in (*tiers, None):

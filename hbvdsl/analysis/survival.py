@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from hbvdsl.analysis import faults, selection, structure
 from hbvdsl.analysis.arguments import check_count, in_position
+from hbvdsl.analysis.prior_forms import form_of
 from hbvdsl.analysis.quantity import PURE, Quantity
 from hbvdsl.analysis.scope import AlreadyReported, Context, Scope
 from hbvdsl.analysis.units import places
@@ -48,6 +49,8 @@ def family(scope: Scope, node: Node, context: Context) -> Quantity:
     if names is None:
         hint = "write " + " or ".join(f"`{node.name}({', '.join(form)})`" for form in forms)
         raise error("E0206", f"these are not the arguments of `{node.name}`", node.span, hint)
+    if node.name == "LogNormal" and "mean" in names:
+        form_of(node, ("meanlog", "sdlog"))  # It refuses a `mean` or an `sd` that may be the log's.
     given = in_position(node, names)
     check_count(node, len(names), len(names))
     period = constant(scope, units[0].parts[1], context, is_a_time=True) if units else 1

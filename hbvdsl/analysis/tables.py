@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import itertools
@@ -133,7 +134,8 @@ def _read(scope: Scope, node: Node) -> Expr:
     # A scenario may change the population that weights a matrix.
     reading = (node, contacts.population.people.tobytes() if contacts and contacts.population else None)
     if reading not in scope.files.read:
-        scope.files.read[reading] = read_table(
+        read_as = functools.partial(
+            read_table,
             data_file(scope, file),
             axes=axes,
             over_time=any(word.text == "time" for word in words),
@@ -141,7 +143,6 @@ def _read(scope: Scope, node: Node) -> Expr:
             linear=frozenset(word.text for word in linear),
             elsewhere=elsewhere,
             extended="extended" in options,
-            counts="counts" in options,
             clock=scope.clock,
             span=file.span,
             source=sources.read_source(scope, option_nodes, axes, ["value"]),
@@ -150,6 +151,12 @@ def _read(scope: Scope, node: Node) -> Expr:
             step=step,
             is_rate="per" in options,
         )
+        grid = scope.files.read[reading] = read_as(counts="counts" in options)
+        if not options.keys() & {"counts", "per"} and _is_a_start(scope, node) and np.nanmax(grid.values) > 1:
+            with contextlib.suppress(HbvError):
+                _check_people(
+                    scope, node, float(np.nansum(grid.values)), float(np.nansum(read_as(counts=True).values))
+                )
     grid = scope.files.read[reading]
     scope.report(*grid.warnings)
     if not (contacts or "counts" in options):
@@ -174,6 +181,25 @@ def _read(scope: Scope, node: Node) -> Expr:
     if age:
         return life_tables.read(scope, age, values, axes, in_time, linear=is_linear("age"))
     return in_time(values, axes)
+
+
+def _is_a_start(scope: Scope, table: Node) -> bool:
+    """Whether it is the only table in some `init`, and so is likely to hold people."""
+    bodies = (
+        node.parts[1] for _, node in scope.declarations.unnamed if node.kind == "init" and not node.parts[2]
+    )
+    named = ({each.name for each in body.descendants() if each.kind == "name"} for body in bodies)
+    return any({name for name in names if scope.kind_of(name) == "table"} == {table.name} for names in named)
+
+
+def _check_people(scope: Scope, table: Node, averaged: float, counted: float) -> None:
+    if abs(averaged - counted) > 0.01 * counted:
+        message = (
+            f"averaged over each bin, `{table.name}` sums to {averaged:,.0f}, but as people to {counted:,.0f}"
+        )
+        scope.warn(
+            "W0560", message, table.name_word.span, "if its values are numbers of people, add `counts`"
+        )
 
 
 def _in_time(

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
 
 import typer
 
+from hbvdsl.cli import console
 from hbvdsl.cli.project import find_spec
 from hbvdsl.diagnostics import error
 
@@ -91,6 +92,7 @@ class ModelOptions:
     solver_tolerance: SolverTolerance = None
 
     def open(self) -> Model:
+        from hbvdsl.analysis.units.settings import unit_doubts
         from hbvdsl.api.loading import checked
         from hbvdsl.execution.devices import use_device
         from hbvdsl.ir.members import members_of
@@ -110,9 +112,13 @@ class ModelOptions:
         model = Model._of(programs, self.solver, self.solver_tolerance).with_scenario(self.scenario)
         whole = {m: given for name, given in values.items() for m in members_of(name, model.parameters)}
         own = {name: given for name, given in values.items() if not members_of(name, whole)}
-        return model.with_values(
-            {name: number(*given, model.program) for name, given in (whole | own).items()}
-        )
+        numbers = {name: number(*given, model.program) for name, given in (whole | own).items()}
+        model = model.with_values(numbers)
+        for doubt in {
+            (whole | own)[name][1]: doubt for name, doubt in unit_doubts(model.program, numbers)
+        }.values():
+            console.show(doubt)
+        return model
 
 
 def with_model_options(*, without: Sequence[str] = ()) -> Callable[[Command], Command]:

@@ -91,6 +91,11 @@ def _log_normal(t: Expr, meanlog: Expr, sdlog: Expr) -> Expr:
     return _hazard_of(_above(div(sub(_log(t), meanlog), sdlog)))
 
 
+def _log_normal_by_moments(t: Expr, mean: Expr, sd: Expr) -> Expr:
+    variance = _log(add(ONE, div(mul(sd, sd), mul(mean, mean))))
+    return _log_normal(t, sub(_log(mean), mul(const(0.5), variance)), operate("sqrt", variance))
+
+
 # Cumulative hazards, by the names of their arguments. The first form is the one for arguments with no names.
 FAMILIES: dict[str, dict[tuple[str, ...], Callable[..., Expr]]] = {
     "Exponential": {
@@ -106,6 +111,7 @@ FAMILIES: dict[str, dict[tuple[str, ...], Callable[..., Expr]]] = {
     "LogNormal": {
         ("meanlog", "sdlog"): _log_normal,
         ("median", "sdlog"): lambda t, median, sdlog: _log_normal(t, _log(median), sdlog),
+        ("mean", "sd"): _log_normal_by_moments,
     },
     "LogLogistic": {
         ("shape", "scale"): lambda t, shape, scale: _log(add(ONE, operate("pow", div(t, scale), shape)))

@@ -57,6 +57,14 @@ def test_delays_by_stratum_weekday_and_cohort(write):
     assert cohort["reported"].item() == pytest.approx(2 * np.exp(-0.8) * reported(8), rel=1e-4)
 
 
+def test_a_log_normal_delay_by_its_own_mean_and_sd(write):
+    mean, sd = lognorm.mean(0.4, scale=6), lognorm.std(0.4, scale=6)
+    text = DELAYS.replace("median = middle, sdlog = 0.4", f"mean = {mean / 7} weeks, sd = {sd} days")
+    assert hbvdsl.load(write(text + "    engine markov")).read("reported", [110])[0] == pytest.approx(
+        hbvdsl.load(write(DELAYS + "    engine markov")).read("reported", [110])[0]
+    )
+
+
 def test_a_cycles_count_is_spread_through_it(write):
     found = hbvdsl.load(write(DELAYS + "    engine markov")).read("reported", [110])
     shares = [quad(lognorm(0.4, scale=6).cdf, 9 - day, 10 - day)[0] for day in range(10)]
@@ -71,6 +79,7 @@ def test_a_cycles_count_is_spread_through_it(write):
         ("output x = delayed(count(cull), Exponential(1))", "E0320"),
         ("output x = delayed(count(onset), Exponential(size))", "E0320"),
         ("output x = delayed(reported, 1)", "E0320"),
+        ("output x = delayed(count(onset), LogNormal(mean = log(6), sd = 0.4))", "E0206"),
         ("output x = delayed(count(onset), -1)", "E0320"),
         ("output x = discounted(reported, 3%)", "E0320"),
         ("cost x = reported; economics { discount costs 3% }", "E1001"),

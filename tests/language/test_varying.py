@@ -25,25 +25,7 @@ axis sex = f, m
 compartments A, B by age, sex
 init A = 1 each
 """
-SWISS = """time 0 to 84 days starting "2020-02-24"
-compartments S, E, I, R, D1, D2
-param sigma ~ HalfNormal(0.3)
-param b every 7 days to 70 ~ RandomWalk(start = Normal(log(0.8), 0.5), step = sigma), linear in time
-param i0 ~ LogNormal(log(300), 1)
-param spread ~ HalfNormal(0.3)
-param dip ~ LogNormal(0, 0.3)
-init S = 8.57e6
-init E, I = i0 each
-flow infection: S -> E at exp(b) * I / 8.57e6
-flow onset: E -> I at 1 / 3
-flow recovery: I -> R at 1 / 4
-flow queue: outside -> D1 total 0.1 * E / 3
-flow wait: D1 -> D2 at 2 / 5
-flow report: D2 -> outside at 2 / 5
-output cases = count(report, if mod(time, 7) < 1 then dip else 1)
-output Rt = 4 * exp(b) * S / 8.57e6
-observe "swiss_random_walk.csv" { cases ~ NegativeBinomial(spread) }
-"""
+SWISS = (Path(__file__).parents[2] / "benchmarks/specs/swiss_walk.hbv").read_text()
 
 
 def spec(text):
@@ -240,3 +222,28 @@ def test_the_swiss_walk_in_18_lines_has_the_same_posterior(shared, write):
         )
     assert len(SWISS.splitlines()) == 18 and np.isfinite(logs).all()
     np.testing.assert_allclose(*logs, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("prior", "is_doubtful"),
+    [
+        ("every 7 days ~ RandomWalk(start = 1 per week, step = 0.1)", True),
+        ("every 7 days ~ RandomWalk(start = Normal(1 per week, 0.2), step = 0.1 per week)", True),
+        ("~ Normal(1 per week, 0.1)", True),
+        ("~ Gamma(ci_low = 0.1, ci_high = 3 per week)", True),
+        ("every 7 days ~ RandomWalk(start = 1 per day, step = 0.1)", False),
+        ("~ StudentT(4, 1 per week, 0.1 per week) above 0", False),
+        ("~ LogNormal(median = 1 per week, sdlog = 0.1)", False),
+        ("~ Weibull(2, 1 per week)", False),
+    ],
+)
+def test_a_plain_number_beside_another_unit_in_a_prior_gets_a_warning(prior, is_doubtful):
+    codes = [each.code for each in programs(f"param x {prior}")[None].warnings]
+    assert ("W0521" in codes) == is_doubtful
+
+
+@pytest.mark.parametrize(("setting", "count"), [("x=3", 1), ("x[child]=3", 1), ("x=0.4", 0), ("x=0", 0)])
+def test_a_setting_that_seems_to_be_in_the_specs_unit_gets_one_warning(write, run, setting, count):
+    text = spec("param x by age = 2 per week")
+    status, _, err = run("compile", write(text), "--set", setting, "--emit", "ir")
+    assert status == 0 and err.count("W0706") == count and err.count("give 0.428571") == count

@@ -7,12 +7,27 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from hbvdsl.analysis import varying
+from hbvdsl.analysis.prior_forms import INTERVAL
 from hbvdsl.analysis.quantity import PLAIN, Quantity, Unit
 from hbvdsl.analysis.scope import Scope
 from hbvdsl.analysis.units.conversion import as_written, typical
 from hbvdsl.ir import build
-from hbvdsl.ir.priors import PRIORS
+from hbvdsl.ir.priors import PRIORS, PROCESSES
 from hbvdsl.syntax.tree import Node
+
+_ON_ITS_SCALE = {
+    "mean",
+    "median",
+    "mode",
+    "sd",
+    "location",
+    "scale",
+    "low",
+    "high",
+    "start",
+    "step",
+    *INTERVAL,
+}
 
 
 def unit_of(scope: Scope, declaration: Node) -> Unit:
@@ -50,6 +65,38 @@ def check_prior(scope: Scope, declaration: Node, value: float, least: float, mos
         message = f"`{declaration.name}` is converted from its stated unit, but its prior is in the model's {model}s"
         hint = "give the prior units, or leave the value plain and put its unit where it is used"
         scope.warn("W0521", message, prior.span, hint)
+
+
+def check_alike(scope: Scope, declaration: Node) -> None:
+    """A plain number in a prior is in the model's unit, though the argument beside it was stated in another."""
+    prior, quiet = declaration.parts[2], scope.quiet()
+    if prior.kind != "prior":
+        return
+    layout, plain, is_converted = varying.layout_of(scope, declaration), [], False
+    for node in _of_one_unit(prior):
+        if found := quiet.attempt(varying.quantity_in, quiet, layout, node):
+            is_converted |= as_written(scope, found.unit) != 1
+            plain += [node] * (found.unit.is_plain and not found.value.equals(0))
+    if is_converted and plain:
+        message = (
+            f"this is in the model's {scope.clock.unit}s, but another part of the prior states its own unit"
+        )
+        scope.warn("W0521", message, plain[0].span, "give each its unit")
+
+
+def _of_one_unit(prior: Node) -> Iterator[Node]:
+    """The arguments that are places or spreads on the parameter's own scale."""
+    family, arguments, truncation = prior.parts
+    usual = PRIORS.get(family.text) or PROCESSES.get(family.text, ())
+    for position, argument in enumerate(arguments.parts):
+        is_named = argument.kind == "keyword"
+        name = argument.name if is_named else "".join(usual[position : position + 1])
+        node = argument.parts[1] if is_named else argument
+        if name == "start" and node.kind == "call" and node.name in PRIORS:
+            yield from _of_one_unit(Node("prior", (*node.parts, None), node.span))
+        elif name in _ON_ITS_SCALE or (family.text == "Normal" and name in ("mu", "sigma")):
+            yield node
+    yield from truncation.parts if truncation else ()
 
 
 def _telling(prior: Node) -> Iterator[tuple[Node, int]]:
