@@ -230,3 +230,48 @@ def test_the_effective_number_follows_immunity_and_a_lockdown(write):
     model, times = hbvdsl.load(write(spec), solver="fast"), [0, 4, 12, 40]
     wanted = np.array([3, 3, 1.5, 1.5]) * np.asarray(model.read("S", times)) / 1000
     assert hbvdsl.r0(model, times=times, effective=True).rt.values[0] == pytest.approx(wanted, rel=1e-5)
+
+
+def test_the_effective_number_as_an_output(write):
+    spec = """
+        time 0 to 60 days
+        axis age = 0, 20 to 80, ageing continuous
+        compartments S, E, I, R by age
+        param beta = 0.3; param silent = 0
+        let contacts by age, age = [[2, 1], [0.3, 1]]
+        init S = 1000 each; init I = 5 each
+        event lockdown once when people(R) > 100
+        let force = sum(contacts[age, other] * (I + silent * E)[other] for other in age) / sum(everyone)
+        flow infection: S -> E at (if lockdown then 0.5 else 1) * beta * force
+        flow onset: E -> I after Gamma(mean = 3, shape = 2)
+        flow recovery: I -> R at 0.2
+        output Rt = reproduction_number()
+    """
+    model = hbvdsl.load(write(spec), solver="fast")
+    found = model.simulate(times=[0, 60], params={"silent": 0.5}, by=["age"]).isel(draw=0)
+    # Almost nobody ages during an infection.
+    for time, factor in ((0, 1), (60, 0.5)):
+        now = found.sel(time=time)
+        everyone = sum(now[name].sum().item() for name in "SEIR")
+        matrix = factor * 0.3 * (5 + 0.5 * 3) * now["S"].values[:, None] * [[2, 1], [0.3, 1]] / everyone
+        assert now["Rt"].values == pytest.approx(np.abs(np.linalg.eigvals(matrix)).max(), rel=1e-3)
+    exact = hbvdsl.r0(model, {"silent": 0.5}, times=[0, 60], effective=True).rt.values[0]
+    assert found["Rt"].values == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("line", "code"),
+    [
+        ("engine markov", "E1304"),
+        ("cohort c from 0 { take S }", "E1304"),
+        ("event alarm when Rt > 1", "E0209"),
+        ("output x = first_time(Rt < 1)", "E0209"),
+        ("output x = over_time(Rt)", "E0209"),
+    ],
+)
+def test_where_the_effective_number_cannot_be_an_output(write, line, code):
+    spec = (
+        "time 0 to 9; compartments S, I; init S, I = 9 each; flow a: S -> I at I / 99; flow b: I -> S at 0.1"
+    )
+    with pytest.raises(hbvdsl.HbvError, match=code):
+        hbvdsl.load(write(f"{spec}; output Rt = reproduction_number(); {line}"))

@@ -11,6 +11,7 @@ from hbvdsl.analysis import delays, discounting, individuals, measures, records,
 from hbvdsl.analysis.arguments import check_count, in_position
 from hbvdsl.analysis.quantity import Quantity
 from hbvdsl.analysis.scope import Context, Scope
+from hbvdsl.analysis.transmission import output as reproduction
 from hbvdsl.analysis.units import arithmetic, places
 from hbvdsl.analysis.values import quantities_of
 from hbvdsl.diagnostics import error
@@ -40,6 +41,7 @@ _OTHERS = {
     "stream": discounting.stream,
     "by_weekday": weekdays.call,
     "delayed": delays.call,
+    "reproduction_number": reproduction.call,
 }
 BUILT_IN = (*_ARITHMETIC, "sum", *_OTHERS, *records.FUNCTIONS)
 

@@ -32,6 +32,7 @@ from hbvdsl.analysis import (
 from hbvdsl.analysis.loading import load_declarations
 from hbvdsl.analysis.names import named
 from hbvdsl.analysis.scope import NOUNS, Context, Files, Scope
+from hbvdsl.analysis.transmission.output import with_reproduction_number
 from hbvdsl.analysis.values import constant
 from hbvdsl.diagnostics import Diagnostic, HbvError, Span, error, suggest
 from hbvdsl.ir.axes import shape_of
@@ -71,7 +72,8 @@ def analyse(
     if scope.failures:
         raise HbvError(*sorted(diagnostics, key=lambda d: not d.is_error)[:_MOST_SHOWN])
     return {
-        name: replace(with_stages(program), warnings=tuple(diagnostics)) for name, program in programs.items()
+        name: replace(with_reproduction_number(with_stages(program)), warnings=tuple(diagnostics))
+        for name, program in programs.items()
     }
 
 

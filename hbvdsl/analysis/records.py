@@ -52,7 +52,7 @@ def check(program: Program) -> Iterator[Diagnostic]:
     """A record is of the whole run so far, and of everyone, so it cannot be read through a narrower window."""
 
     def has_record(expr: Expr) -> bool:
-        return bool(records_in([expr]))
+        return any(each.value in FUNCTIONS for each in records_in([expr]))
 
     outputs = [output for output in program.outputs.values() if has_record(output.expr)]
     for output in outputs:

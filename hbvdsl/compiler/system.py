@@ -11,11 +11,12 @@ from hbvdsl.compiler.algebra import product, regrouped, terms_of
 from hbvdsl.compiler.echoes import Echoes, Lookback
 from hbvdsl.compiler.growth import cancelled, regrowing
 from hbvdsl.ir import build
+from hbvdsl.ir.ageing import aged, growing_older
 from hbvdsl.ir.axes import Axis
 from hbvdsl.ir.calculus import derivative
 from hbvdsl.ir.expr import Expr, Level, names_in, walk
 from hbvdsl.ir.jumps import declare_jumps, extent_of, tie_of, with_ties
-from hbvdsl.ir.program import Ageing, Flow, Leg, Program, latch_of
+from hbvdsl.ir.program import Flow, Leg, Program, latch_of
 from hbvdsl.ir.records import Memory, memories_in, recalled
 
 Updates = Mapping[Expr, Expr]
@@ -71,24 +72,6 @@ def changes(legs: Iterable[Leg]) -> dict[Expr, Expr]:
         if leg.target:
             parts.setdefault(leg.target.state, []).append(leg.arriving(leg.amount))
     return {state: build.add(*terms) for state, terms in parts.items()}
-
-
-def _leaving_share(ageing: Ageing) -> Expr:
-    axis = ageing.axis
-    return build.const(np.arange(axis.size) < axis.size - ageing.last_bin_keeps, [axis])
-
-
-def aged(state: Expr, ageing: Ageing) -> Expr:
-    """The change in a state if everyone moves up one bin."""
-    leaving = _leaving_share(ageing) if ageing.last_bin_keeps else build.ONE
-    return build.sub(build.shift(state, ageing.axis), build.mul(leaving, state))
-
-
-def growing_older(state: Expr, ageing: Ageing) -> Expr:
-    """The slope that continuous ageing gives a state."""
-    if ageing.rate.axes:
-        return aged(build.mul(ageing.rate, state), ageing)
-    return build.mul(ageing.rate, aged(state, ageing))
 
 
 def _actions(echoes: Echoes, start: float, end: float) -> list[Action]:

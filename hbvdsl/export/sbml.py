@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from hbvdsl.compiler.system import aged, changes
+from hbvdsl.compiler.system import changes
 from hbvdsl.diagnostics import Diagnostic, HbvError, error
 from hbvdsl.export.formulas import Cell, Formulas, cells, literal, summed
 from hbvdsl.ir import build
+from hbvdsl.ir.ageing import aged
 from hbvdsl.ir.axes import DAYS_IN, Axes
 from hbvdsl.ir.expr import SPECIAL, Expr
 from hbvdsl.ir.program import Compartment, Program

@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hbvdsl.analysis.transmission.effective import per_case
+from hbvdsl.analysis.transmission.roles import Roles, check_supported, ends, listed, probes_for, roles_of
+from hbvdsl.analysis.transmission.stays import with_stays_as_rates
 from hbvdsl.diagnostics import Diagnostic, HbvError, error
 from hbvdsl.execution.batches import Progress
 from hbvdsl.ir.program import Program
@@ -14,11 +17,8 @@ from hbvdsl.model.compiled import Model
 from hbvdsl.model.draws import Params
 from hbvdsl.model.evaluator import Evaluator, Readings, in_scenario
 from hbvdsl.model.simulation import checked_times, warn_of_failures
-from hbvdsl.reproduction.effective import per_case
 from hbvdsl.reproduction.matrix import NextGeneration, size_of
 from hbvdsl.reproduction.population import cell_windows, homes_of, with_events_off, without_infection
-from hbvdsl.reproduction.roles import Roles, check_supported, ends, listed, probes_for, roles_of
-from hbvdsl.reproduction.stays import with_stays_as_rates
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -20,13 +20,14 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 from jaxtyping import Array, Float
 
-from hbvdsl.compiler.system import changes, growing_older
+from hbvdsl.analysis.transmission.roles import Roles
+from hbvdsl.compiler.system import changes
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
+from hbvdsl.ir.ageing import growing_older
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.program import Compartment, Program
-from hbvdsl.reproduction.roles import Roles
 
 Vector = Float[np.ndarray, " cell"]
 Block = Float[np.ndarray, "cell column"]

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from hbvdsl.analysis.transmission.roles import Roles, ends, reached
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, Measure
 from hbvdsl.ir.program import Compartment, EngineChoice, Leg, Program, latch_of
 from hbvdsl.ir.windows import Window
-from hbvdsl.reproduction.roles import Roles, ends, reached
 
 # Shares people equally where every susceptible compartment starts empty.
 _TRACE = build.const(1e-100)

@@ -63,6 +63,11 @@ PAST = {
 
 PAST_WITH_OWN_CODE = {
     "STAGES": ("E0319", "flow f: S -> outside after Gamma(mean = 5, shape = 51)"),
+    "INFECTED_STATES": (
+        "E1304",
+        "axis a = 0 to 65 step 1\ncompartments U, V by a\ninit U, V = 1 each\n"
+        "flow f: U -> V at sum(V)\noutput o = reproduction_number()",
+    ),
     "DELAY_CELLS": (
         "E0320",
         "flow f: S -> outside at 1\noutput o = delayed(count(f), Gamma(mean = 0.001, shape = 2))",

@@ -9,11 +9,11 @@ from __future__ import annotations
 import functools
 from dataclasses import replace
 
+from hbvdsl.analysis.transmission.roles import Roles, ends
 from hbvdsl.diagnostics import error
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, names_in
 from hbvdsl.ir.program import Compartment, Leg, Program, latch_of
-from hbvdsl.reproduction.roles import Roles, ends
 
 # The places of the arguments that an operation is linear in together.
 _LINEAR = {"add": (0, 1), "div": (0,), "select": (1, 2)}

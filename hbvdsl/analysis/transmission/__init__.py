@@ -1,0 +1,1 @@
+"""How a program spreads infection, which is what a reproduction number needs."""
