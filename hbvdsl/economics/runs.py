@@ -22,6 +22,8 @@ from hbvdsl.engines.ode.engine import Fork
 from hbvdsl.engines.ode.failure import STIFF
 from hbvdsl.engines.ode.run import FEW_STATES, Accuracy
 from hbvdsl.execution.batches import Batched, Progress
+from hbvdsl.inference.posterior.backends import elementwise
+from hbvdsl.ir import build
 from hbvdsl.ir.program import Program, state_count
 from hbvdsl.ir.windows import Window
 from hbvdsl.model.compiled import Model
@@ -128,7 +130,14 @@ class Runner:
 
     def settled(self, thetas: Thetas) -> Rows:
         """The draws as each scenario has them."""
-        return np.stack([jax.vmap(functools.partial(in_scenario, p))(thetas) for p in self.programs], axis=1)
+        rows = np.repeat(np.array(thetas, float)[:, None], len(self.programs), axis=1)
+        for n, program in enumerate(self.programs):
+            known = dict(zip(map(build.param, program.parameters), np.asarray(thetas).T, strict=True))
+            for name, expr in (
+                program.scenarios[program.scenario].settings.items() if program.scenario else ()
+            ):
+                rows[:, n, list(program.parameters).index(name)] = elementwise(expr, known, np)
+        return rows
 
     def read(self, rows: Rows, progress: Progress | None = None, *, one_key: bool = False) -> Runs:
         """A random engine has one key for all of a draw's scenarios, or with `one_key`, for all draws too."""
