@@ -24,7 +24,7 @@ from scipy.integrate import solve_ivp
 
 from benchmarks import timing
 from benchmarks.common import ROOT, SHARED, SPECS
-from hbvdsl.cache import cache_folder
+from benchmarks.environments import python_with
 
 BASELINES, REFERENCE = ROOT / "benchmarks" / "baselines", SHARED / "reference"
 PACKAGES = ("pystan>=3.10", "arviz-stats", "h5netcdf", "h5py", "matplotlib", "xarray")
@@ -184,13 +184,8 @@ def race(name: str, stan_python: Path) -> bool:
 
 
 def stan_environment() -> Path:
-    folder = cache_folder("pystan") or sys.exit("set HBVDSL_CACHE to a folder that can be written")
-    python = folder / "bin" / "python"
-    if not (folder / "installed").exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *PACKAGES], check=True)
-        (folder / "installed").touch()
-    fonts = timing.PLAIN_ENVIRONMENT | {"MPLCONFIGDIR": str(folder / "fonts")}
+    python = python_with("pystan", PACKAGES)
+    fonts = timing.PLAIN_ENVIRONMENT | {"MPLCONFIGDIR": str(python.parents[1] / "fonts")}
     subprocess.run([python, "-c", "import matplotlib.figure"], env=fonts, check=True)
     return python
 
