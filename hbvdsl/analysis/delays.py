@@ -31,6 +31,11 @@ _IN_A_RUN, _BETWEEN_QUARTILES = 512, 8
 
 def call(scope: Scope, node: Node, context: Context) -> Quantity:
     what, when, history = _arguments(node)
+    engine = scope.declarations.single.get("engine")
+    if engine and engine.name == "individuals":
+        raise error(
+            "E1201", "the individuals engine cannot delay a value", node.span, "use `engine stochastic`"
+        )
     given = scope.quantity_of(what, context)
     if given.value.level == Level.WINDOW or stays.is_a_family(scope, when):
         lag, found = _of_measures(scope, what, when, context)
@@ -77,14 +82,13 @@ def _is_of_an_instant(value: Expr) -> bool:
 
 
 def _of_measures(scope: Scope, what: Node, when: Node, context: Context) -> tuple[Expr | None, Quantity]:
-    engine = scope.declarations.single.get("engine")
-    if engine and engine.name == "individuals":
-        raise error(
-            "E1201", "the individuals engine cannot delay an output", when.span, "use `engine stochastic`"
-        )
     value, unit = outputs.as_an_output(scope, what, context)
     if delays_in([value]) or records_in([value]):
-        raise error("E0320", "a delay, a peak or a first time cannot be delayed", what.span)
+        raise error(
+            "E0320",
+            "a delayed count, a peak, a first time or a reproduction number cannot be delayed",
+            what.span,
+        )
     delay = _delay(scope, when, context)
     from_history = bool(delay.step and delay.lag and _is_of_an_instant(value))
     if delay.step and not from_history:

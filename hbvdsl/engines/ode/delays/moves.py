@@ -200,7 +200,8 @@ class Moves:
         stages = len(self._error_weights)
         # The dense output's samples write to a spare row.
         given = (np.minimum(np.arange(len(self.shares)), stages), self.shares, self._weights, echoes)
-        slopes, (signals, growths) = jax.lax.scan(sample, jnp.zeros((stages + 1, self.size)), given)
+        slopes, sampled = jax.lax.scan(sample, jnp.zeros((stages + 1, self.size)), given)
+        signals, growths = sampled
         slopes, growths, last = slopes[:stages], growths[:stages], stages - 1
         samples = signals[np.r_[0, stages : len(self.shares), last]]
         is_brief = h < self.brief
