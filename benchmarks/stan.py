@@ -122,6 +122,8 @@ class Race:
         """When it began and ended, and what it printed."""
         cache = str(self._folder / f"{contender} cache")
         variables = timing.PLAIN_ENVIRONMENT | {"HBVDSL_CACHE": cache}
+        # PyStan leaves a `build` folder where it runs.
+        home = self._folder if contender == "stan" else ROOT
         if contender == "stan":
             # Matplotlib's list of fonts is no part of either's work, so it stays where it is.
             variables |= {
@@ -130,7 +132,7 @@ class Race:
             }
         began = time.time()
         done = subprocess.run(
-            list(map(str, command)), cwd=ROOT, env=variables, capture_output=True, text=True
+            list(map(str, command)), cwd=home, env=variables, capture_output=True, text=True
         )
         if done.returncode:
             sys.exit(f"{contender} failed:\n{done.stderr[-2000:]}")
