@@ -26,6 +26,9 @@ class Unfused:
         """`work` updates `state` in place, and gives something new beside it. It may not call native code."""
         return work(state)
 
+    def when(self, condition: Any, work: Callable[[T], T], state: T) -> T:
+        return jax.lax.cond(condition, work, lambda same: same, state)
+
     def blank(self, like: T, count: int) -> T:
         """Room for `count` of each array, to be written before it is read."""
         return jax.tree.map(lambda each: jnp.zeros((count, *each.shape), each.dtype), like)
@@ -64,21 +67,29 @@ def _uncleared(shapes: Any, *after: Any) -> tuple[Any, Any]:
     )
 
 
+def _repeated(times: Any, work: Callable[[T], T], state: T) -> T:
+    traced = jax.make_jaxpr(work)(state)
+
+    def once(carry: tuple[Any, T]) -> tuple[Any, T]:
+        # Without the barrier, XLA would move most of the work out of the loop.
+        left, inputs = jax.lax.optimization_barrier((carry[0], traced.consts))
+        results = jax.core.eval_jaxpr(traced.jaxpr, inputs, *jax.tree.leaves(carry[1]))
+        return left - 1, jax.tree.unflatten(jax.tree.structure(state), results)
+
+    return jax.lax.while_loop(lambda carry: carry[0] > 0, once, (times, state))[1]
+
+
 class Fused(Unfused):
     def kernel(self, work: Callable[[T], tuple[T, Any]], state: T) -> tuple[T, Any]:
         """XLA compiles a loop as one kernel, so this is a loop that goes round once."""
-        traced, (_, shapes) = jax.make_jaxpr(work, return_shape=True)(state)
-        tree = jax.tree.structure((state, shapes))
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
+        work = jax.jit(work, inline=True)
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), work.eval_shape(state)[1])
         one, room = _uncleared(shapes, *jax.tree.leaves(state)[:1])
+        return _repeated(one, lambda both: work(both[0]), (state, room))
 
-        def once(carry: Any) -> Any:
-            # Without the barrier, XLA would move all of the work out of the loop.
-            left, inputs = jax.lax.optimization_barrier((carry[0], traced.consts))
-            results = jax.core.eval_jaxpr(traced.jaxpr, inputs, *jax.tree.leaves(carry[1][0]))
-            return left - 1, jax.tree.unflatten(tree, results)
-
-        return jax.lax.while_loop(lambda carry: carry[0] > 0, once, (one, (state, room)))[1]
+    def when(self, condition: Any, work: Callable[[T], T], state: T) -> T:
+        """A loop leaves the state where it is, while a branch would copy it."""
+        return _repeated(jnp.where(condition, 1.0, 0.0), work, state)
 
     def blank(self, like: T, count: int) -> T:
         return _uncleared(jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), like))[1]

@@ -82,20 +82,16 @@ def backward(
     def undo_action(carry: _Carry, row: Any) -> tuple[_Carry, Any]:
         index, stop, _, _, seeds = row
 
-        def action_vjp(steady_cotangent: Steady, state_cotangent: Any) -> Any:
+        def action_vjp(cotangents: tuple[Steady, Scalar, Any]) -> tuple[Steady, Scalar, Any]:
             def act(steady: Steady, time: Scalar, y: Arrays, totals: Arrays) -> Any:
                 return field.act(steady, stop.action, stop.segment, time, y, totals)
 
             _, pull_back = jax.vjp(act, steady, stop.end, _rows(record.arrivals, index), field.zero_totals())
-            more, time_cotangent, *before = pull_back(state_cotangent)
-            return added(steady_cotangent, more), time_cotangent, tuple(before)
+            more, time_cotangent, *before = pull_back(cotangents[2])
+            return added(cotangents[0], more), time_cotangent, tuple(before)
 
-        steady_cotangent, time_cotangent, state_cotangent = jax.lax.cond(
-            stop.action == NOTHING,
-            lambda a, b: (a, jnp.zeros(()), b),
-            action_vjp,
-            carry.steady,
-            added(carry.state, seeds),
+        steady_cotangent, time_cotangent, state_cotangent = stepper.fusing.when(
+            stop.action != NOTHING, action_vjp, (carry.steady, jnp.zeros(()), added(carry.state, seeds))
         )
         _, active, passive = field.frame(steady.values, stop.piece)
         sums = (_zeros(active), (jnp.zeros(()), time_cotangent))

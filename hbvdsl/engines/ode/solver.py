@@ -89,7 +89,7 @@ class Solver(abc.ABC):
         self, steady: Steady, stops: Stops, direction: Steady | None, purpose: Purpose
     ) -> tuple[Solution, Any, tuple[Array, Arrays]]:
         """The solution, the solver's memory, and for each stop the steps by then and the state before its action."""
-        field = self.field
+        field, fusing = self.field, self.fusing(purpose)
 
         def set_out(carry: _Walk, stop: Stops) -> tuple[_Walk, Any]:
             state, is_moving = carry[0], self.stops_move and purpose != "value"
@@ -112,15 +112,16 @@ class Solver(abc.ABC):
             def act(steady: Steady, y: Arrays, totals: Arrays) -> tuple[Arrays, Arrays]:
                 return field.act(steady, action, stop.segment, stop.end, y, totals)
 
-            y, totals = act(steady, state.y, state.totals)
+            def acted(old: tuple[Arrays, Arrays, Array]) -> tuple[Arrays, Arrays, Array]:
+                y, totals = act(steady, *old[:2])
+                return y, totals, self.control.harm(old[0], y)
+
+            y, totals, harm = fusing.when(action != NOTHING, acted, (state.y, state.totals, jnp.array(OK, int)))
             if progress.probe is not None:
                 primals = jax.lax.stop_gradient((steady, state.y, state.totals))
                 progress = progress._replace(
                     probe=jax.lax.stop_gradient(jax.jvp(act, primals, (direction, *progress.probe))[1])
                 )
-            harm = jax.lax.cond(
-                action == NOTHING, lambda: jnp.array(OK), lambda: self.control.harm(state.y, y)
-            )
             progress = progress._replace(
                 h=jnp.where(action == RESTART, jnp.inf, progress.h),
                 size=jnp.where(action == RESTART, 0.0, progress.size),
@@ -142,7 +143,7 @@ class Solver(abc.ABC):
             Progress(zero, zero, zero + jnp.inf, zero, count, count, count, probe),
             self.memory(y, purpose),
         )
-        (last, time, culprit), (ys, totals, trail) = self.fusing(purpose).scan(
+        (last, time, culprit), (ys, totals, trail) = fusing.scan(
             set_out,
             travel,
             arrive,
