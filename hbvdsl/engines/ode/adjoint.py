@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hbvdsl.compiler.native.fusing import Unfused
+from hbvdsl.compiler.trees import either
 from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.field import Frame, Steady
 from hbvdsl.engines.ode.layout import Arrays, added
@@ -23,13 +24,25 @@ TAPE_STEPS = (32, 1024)
 
 
 class Tape(NamedTuple):
-    """The states before the latest steps, in a ring, and how far through its stretch every step went."""
+    """The states before the latest of `steps`, in a ring, and how far through its stretch every step went.
+
+    In lockstep these are the batch's rounds, and `taken` says in which this run took a step.
+    """
 
     y: list[Float[Array, "slot compartment *strata"]]
     done: Float[Array, " step"]
+    taken: Bool[Array, " step"] | None
+    steps: Int[Array, ""]
 
-    def noting(self, step: Int[Array, ""], y: Arrays, done: Scalar) -> Tape:
-        return Tape(_in_ring(self.y, step, y), jax.lax.dynamic_update_index_in_dim(self.done, done, step, 0))
+    @property
+    def is_full(self) -> Bool[Array, ""]:
+        return self.steps >= len(self.done) - 1
+
+    def noting(self, y: Arrays, done: Scalar, is_taken: Bool[Array, ""], counts: Bool[Array, ""]) -> Tape:
+        """A try that nobody took does not count, and is written over."""
+        note = functools.partial(jax.lax.dynamic_update_index_in_dim, index=self.steps, axis=0)
+        done, taken = note(self.done, done), None if self.taken is None else note(self.taken, is_taken)
+        return Tape(_in_ring(self.y, self.steps, y), done, taken, self.steps + counts)
 
 
 class Record(NamedTuple):
@@ -49,9 +62,12 @@ class _Carry(NamedTuple):
     memory: tuple[Arrays, Int[Array, ""], Arrays]
 
 
-def blank_tape(y: Arrays, most_steps: int, fusing: Unfused) -> Tape:
+def blank_tape(y: Arrays, most_steps: int, fusing: Unfused, *, in_lockstep: bool) -> Tape:
     slots = min(max(TAPE_BYTES // (1 + sum(8 * value.size for value in y)), TAPE_STEPS[0]), TAPE_STEPS[1])
-    return Tape(fusing.blank(y, slots), jnp.zeros(most_steps))
+    # Each stretch takes as many rounds as its slowest run needs, which may add up to more than any run's steps.
+    length = 2 * most_steps if in_lockstep else most_steps
+    taken = jnp.zeros(length, bool) if in_lockstep else None
+    return Tape(fusing.blank(y, slots), fusing.blank(jnp.zeros(()), length), taken, jnp.zeros((), int))
 
 
 def _in_ring(ring: Arrays, step: Int[Array, ""], y: Arrays) -> Arrays:
@@ -72,15 +88,18 @@ def backward(
     steady: Steady,
     stops: Stops,
     record: Record,
-    ys_cotangent: Arrays,
-    totals_cotangent: Arrays,
+    cotangents: tuple[Arrays, Arrays],
 ) -> tuple[Steady, Float[Array, " stop"], Float[Array, " stop"]]:
-    """From gradients for what was saved at each stop, those for `steady` and for each stretch's start and end."""
+    """From gradients for the rows that were saved, those for `steady` and for each stretch's start and end."""
     field, kernel = stepper.field, stepper.fusing.kernel
     slots = len(record.tape.y[0]) if record.tape.y else len(record.tape.done)
 
+    def if_taken(n: Int[Array, ""], new: Any, old: Any) -> Any:
+        return new if record.tape.taken is None else either(record.tape.taken[n], new, old)
+
     def undo_action(carry: _Carry, row: Any) -> tuple[_Carry, Any]:
-        index, stop, _, _, seeds = row
+        index, stop = row[:2]
+        seeds = tuple(_rows(series, stop.rows[n]) for n, series in enumerate(cotangents))
 
         def action_vjp(cotangents: tuple[Steady, Scalar, Any]) -> tuple[Steady, Scalar, Any]:
             def act(steady: Steady, time: Scalar, y: Arrays, totals: Arrays) -> Any:
@@ -95,7 +114,7 @@ def backward(
         )
         _, active, passive = field.frame(steady.values, stop.piece)
         sums = (_zeros(active), (jnp.zeros(()), time_cotangent))
-        return _Carry(steady_cotangent, state_cotangent, carry.memory), (row[:4], active, passive, sums)
+        return _Carry(steady_cotangent, state_cotangent, carry.memory), (row, active, passive, sums)
 
     def undo_steps(carry: _Carry, handed: Any) -> tuple[_Carry, Any]:
         (index, stop, first, last), active, passive, sums = handed
@@ -131,7 +150,11 @@ def backward(
             regime = field.regime(frame, time, y)
             start = entered(n, regime, False, y, given)[0] if field.guards else y
             step, scratch = stepper.step(Problem(frame, regime, time, h), start, scratch)
-            return field.landed(frame, regime, time + h, step.y), _in_ring(ring, n, y), scratch
+            return (
+                if_taken(n, field.landed(frame, regime, time + h, step.y), y),
+                _in_ring(ring, n, y),
+                scratch,
+            )
 
         def reverse_step(carry: Any) -> Any:
             n, y_cotangent, sums, (ring, held_from, scratch) = carry
@@ -165,7 +188,7 @@ def backward(
             if entering_vjp:
                 y_cotangent, more = entering_vjp((y_cotangent, total_cotangent))
                 sums = added(sums, more)
-            return n - 1, y_cotangent, sums, (ring, held, scratch)
+            return n - 1, *if_taken(n, (y_cotangent, sums), carry[1:3]), (ring, held, scratch)
 
         _, y_cotangent, sums, memory = jax.lax.while_loop(
             lambda carry: carry[0] >= first, reverse_step, (last - 1, y_cotangent, sums, carry.memory)
@@ -180,15 +203,9 @@ def backward(
         return carry._replace(steady=carry.steady._replace(values=values)), ends_cotangent
 
     counts = record.counts
-    no_state = [jnp.zeros_like(series[0]) for series in ys_cotangent]
+    no_state = [jnp.zeros_like(series[0]) for series in cotangents[0]]
     memory = (record.tape.y, counts[-1] - slots, stepper.scratch(no_state))
-    rows = (
-        jnp.arange(len(counts)),
-        stops,
-        jnp.pad(counts[:-1], (1, 0)),
-        counts,
-        (ys_cotangent, totals_cotangent),
-    )
+    rows = (jnp.arange(len(counts)), stops, jnp.pad(counts[:-1], (1, 0)), counts)
     carry, (start_cotangent, end_cotangent) = stepper.fusing.scan(
         undo_action,
         undo_steps,

@@ -151,8 +151,10 @@ class _Controller(diffrax.AbstractStepSizeController):
 
 
 class DiffraxSolver(Solver):
-    def __init__(self, method: str, gauge: Gauge, most_steps: int, stops_move: bool) -> None:
-        super().__init__(Control(gauge, *_METHODS[method], most_steps), stops_move)
+    def __init__(
+        self, method: str, gauge: Gauge, most_steps: int, stops_move: bool, row_counts: tuple[int, int]
+    ) -> None:
+        super().__init__(Control(gauge, *_METHODS[method], most_steps), stops_move, row_counts)
         self.method = method
 
     def _method(self, purpose: Purpose) -> diffrax.AbstractSolver:

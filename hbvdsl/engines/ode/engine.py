@@ -100,15 +100,16 @@ class OdeEngine(Engine):
             Field(system, start if self._equilibrium else None), [Segment(first, end, True)], accuracy
         )
         timeline = self._population.timeline
-        self._cohort_places = {cohort.name: timeline.place(0, cohort.start) for cohort in cohorts}
-        self._until = None if until is None else timeline.place(0, until, before_events=not after_events)
+        self._cohort_rows = {cohort.name: timeline.row(timeline.place(0, cohort.start)) for cohort in cohorts}
+        last = None if until is None else timeline.place(0, until, before_events=not after_events)
         if self._equilibrium:
             if until == start and not after_events:
-                self._until = timeline.place_after(settling)
+                last = timeline.place_after(settling)
             self._settling = [
-                timeline.place(0, _a_tenth_before(program), before_events=True),
-                timeline.place(0, start, before_events=True),
+                timeline.row(timeline.place(0, _a_tenth_before(program), before_events=True)),
+                timeline.row(timeline.place(0, start, before_events=True)),
             ]
+        self._until = None if last is None else timeline.row(last)
         self._assembly = Assembly(windows, self._ask)
 
     def _follow(self, cohorts: list[Cohort], windows: Sequence[Window]) -> None:
@@ -181,7 +182,7 @@ class OdeEngine(Engine):
     def _recruit(self, cohort: Cohort, population: Result, parameters: Values) -> Values:
         compartments = self.program.compartments
         everyone = {c.state: jnp.zeros(shape_of(c.axes)) for c in compartments.values()}
-        everyone |= population.state_at(self._cohort_places[cohort.name])
+        everyone |= population.state_at(self._cohort_rows[cohort.name])
         taken = [with_ties(each, tie_of(self.program)) for each in cohort.initial.values()]
         values = evaluate(taken, {**parameters, **everyone, build.TIME: cohort.start})
         return everyone | {
@@ -191,10 +192,8 @@ class OdeEngine(Engine):
 
     def _drift(self, population: Result) -> Float[Array, " compartment"]:
         shares = []
-        for place in self._settling:
-            state = [
-                v * (s.value in self.program.compartments) for s, v in population.state_at(place).items()
-            ]
+        for row in self._settling:
+            state = [v * (s.value in self.program.compartments) for s, v in population.state_at(row).items()]
             shares.append([value / sum(each.sum() for each in state) for value in state])
         # A share that is dying out may be ignored once it is small. One that is growing may not.
         changes = [

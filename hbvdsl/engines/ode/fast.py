@@ -6,7 +6,6 @@ diffrax's loop serves every solver, and pays for that on each step. This one ser
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import jax
@@ -16,44 +15,56 @@ from jaxtyping import Array
 from hbvdsl.compiler.native.fusing import Unfused
 from hbvdsl.compiler.trees import either
 from hbvdsl.engines.ode import entering
-from hbvdsl.engines.ode.adjoint import Record, Tape, backward, blank_tape
+from hbvdsl.engines.ode.adjoint import Record, backward, blank_tape
 from hbvdsl.engines.ode.control import Control, Plan, Progress, Stretch
 from hbvdsl.engines.ode.field import Frame, Steady
 from hbvdsl.engines.ode.layout import Arrays, added
 from hbvdsl.engines.ode.native import fastest
-from hbvdsl.engines.ode.outcome import OK, Solution
-from hbvdsl.engines.ode.solver import Purpose, Solver, State, in_turn
+from hbvdsl.engines.ode.outcome import OK, TOO_MANY_STEPS, Solution
+from hbvdsl.engines.ode.solver import Purpose, Solver, State
 from hbvdsl.engines.ode.stepper import Problem, Step, Stepper
 from hbvdsl.engines.ode.switching import Scalar
 from hbvdsl.engines.ode.timeline import Stops
 
 
 class FastSolver(Solver):
-    def __init__(self, stepper: Stepper, control: Control, stops_move: bool) -> None:
-        super().__init__(control, stops_move)
+    def __init__(
+        self, stepper: Stepper, control: Control, stops_move: bool, row_counts: tuple[int, int]
+    ) -> None:
+        super().__init__(control, stops_move, row_counts)
         self.stepper = fastest(stepper, control.gauge, stops_move=stops_move)
 
     def fusing(self, purpose: Purpose) -> Unfused:
         return Unfused() if purpose == "forward" else self.stepper.fusing
 
     def memory(self, y: Arrays, purpose: Purpose) -> Any:
-        tape = blank_tape(y, self.control.most_steps, self.fusing(purpose)) if purpose == "reverse" else None
+        tape = None
+        if purpose == "reverse":
+            tape = blank_tape(
+                y, self.control.most_steps, self.stepper.fusing, in_lockstep=bool(self.lockstep)
+            )
         return tape, self.stepper.scratch(y)
+
+    def trail(self, arrived: State, departure: Arrays, purpose: Purpose) -> Any:
+        return (arrived.memory[0].steps, arrived.y, departure) if purpose == "reverse" else None
 
     def advance(self, stretch: Stretch, state: State, purpose: Purpose) -> State:
         field, frame, kernel = self.field, stretch.frame, self.fusing(purpose).kernel
 
+        lockstep = self.lockstep
+
+        def is_unfinished(progress: Progress) -> Array:
+            return (progress.done < 1) & (progress.status == OK)
+
         def attempt(state: State) -> State:
             y, totals, progress, (tape, scratch) = state
 
-            def planned(old: tuple[Progress, Tape | None]) -> tuple[Any, tuple[Plan, Scalar, Scalar]]:
-                progress, tape = old
+            def planned(progress: Progress) -> tuple[Progress, tuple[Plan, Scalar, Scalar]]:
                 plan = self.control.plan(stretch, progress, y)
                 h = (plan.reached - progress.done) * stretch.length
-                time = stretch.start + progress.done * stretch.length
-                return (progress, tape and tape.noting(progress.steps, y, plan.reached)), (plan, time, h)
+                return progress, (plan, stretch.start + progress.done * stretch.length, h)
 
-            (progress, tape), (plan, time, h) = kernel(planned, (progress, tape))
+            progress, (plan, time, h) = kernel(planned, progress)
 
             def take(frame: Frame, y: Arrays) -> tuple[Step, Arrays]:
                 more = None
@@ -78,27 +89,54 @@ class FastSolver(Solver):
                     take, (frame, y), (stretch.nudge, progress.probe[0]), has_aux=True
                 )
 
-            def judged(old: tuple[Arrays, Arrays, Progress]) -> tuple[tuple[Arrays, Arrays, Progress], None]:
-                y, totals, progress = old
+            def judged(old: Any) -> tuple[Any, None]:
+                y, totals, progress, tape = old
                 landed = step._replace(y=field.landed(frame, plan.regime, time + h, step.y))
                 good, further = self.control.judge(stretch, progress, plan, y, totals, landed, tangent)
-                return (*either(good, (landed.y, added(totals, step.growth)), (y, totals)), further), None
+                if lockstep:
+                    if tape:
+                        further = further._replace(
+                            status=jnp.where(tape.is_full, TOO_MANY_STEPS, further.status)
+                        )
+                    good, further = (
+                        good & is_unfinished(progress),
+                        either(is_unfinished(progress), further, progress),
+                    )
+                tape = tape and tape.noting(
+                    y, further.done, good, lockstep.anyone(good) if lockstep else good
+                )
+                return (
+                    *either(good, (landed.y, added(totals, step.growth)), (y, totals)),
+                    further,
+                    tape,
+                ), None
 
-            return State(*kernel(judged, (y, totals, progress))[0], (tape, scratch))
+            y, totals, progress, tape = kernel(judged, (y, totals, progress, tape))[0]
+            return State(y, totals, progress, (tape, scratch))
 
-        return jax.lax.while_loop(lambda s: (s.progress.done < 1) & (s.progress.status == OK), attempt, state)
-
-    def record(self, steady: Steady, stops: Stops, direction: Steady | None) -> tuple[Solution, Any]:
-        @in_turn
-        def forward(steady: Steady, stops: Stops, direction: Steady | None) -> tuple[Solution, Record]:
-            solution, (tape, _), (counts, arrivals) = self.walk(steady, stops, direction, "reverse")
-            # A failed run has no gradient, so there is nothing to walk back through.
-            return solution, Record(
-                tape, jnp.where(solution.ending.status == OK, counts, 0), arrivals, solution.y
+        def goes_on(state: State) -> Array:
+            return (
+                lockstep.anyone(is_unfinished(state.progress)) if lockstep else is_unfinished(state.progress)
             )
 
-        solution, record = forward(steady, stops, direction)
+        return jax.lax.while_loop(goes_on, attempt, state)
+
+    def record(self, steady: Steady, stops: Stops, direction: Steady | None) -> tuple[Solution, Any]:
+        def forward(solver: Solver, *inputs: Any) -> tuple[Solution, Record]:
+            solution, (tape, _), (counts, *states) = solver.walk(inputs[0], inputs[1], inputs[2], "reverse")
+            # A failed run has no gradient, so there is nothing to walk back through.
+            is_ok = solution.ending.status == OK
+            if tape.taken is None:
+                return solution, Record(tape, jnp.where(is_ok, counts, 0), *states)
+            return solution, Record(tape._replace(taken=tape.taken & is_ok), counts, *states)
+
+        solution, record = self.batched(forward)(steady, stops, direction)
         return solution, (steady, stops, record)
 
     def pull_back(self, saved: Any, cotangents: tuple[Arrays, Arrays]) -> tuple[Steady, Array, Array]:
-        return in_turn(functools.partial(backward, self.stepper, self.stops_move))(*saved, *cotangents)
+        def reverse(solver: Solver, steady: Steady, stops: Stops, record: Record, cotangents: Any) -> Any:
+            if solver.lockstep:
+                record = record._replace(counts=solver.lockstep.most(record.counts))
+            return backward(self.stepper, self.stops_move, steady, stops, record, cotangents)
+
+        return self.batched(reverse)(*saved, cotangents)

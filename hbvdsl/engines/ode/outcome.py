@@ -23,6 +23,6 @@ class Ending(NamedTuple):
 
 
 class Solution(NamedTuple):
-    y: list[Float[Array, "stop compartment *strata"]]
-    totals: list[Float[Array, "stop ..."]]
+    y: list[Float[Array, "row compartment *strata"]]
+    totals: list[Float[Array, "row ..."]]
     ending: Ending

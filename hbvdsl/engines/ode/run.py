@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from hbvdsl.compiler.lower import Values  # isort: skip
 
@@ -21,10 +20,10 @@ from hbvdsl.engines.ode.errors import Gauge
 from hbvdsl.engines.ode.fast import FastSolver
 from hbvdsl.engines.ode.field import Field, Steady
 from hbvdsl.engines.ode.outcome import Ending
-from hbvdsl.engines.ode.solver import Solver
+from hbvdsl.engines.ode.solver import Solver, in_rows
 from hbvdsl.engines.ode.ssp import Ssp
-from hbvdsl.engines.ode.stepper import Stepper
 from hbvdsl.engines.ode.timeline import Segment, Timeline
+from hbvdsl.engines.ode.tsit5 import Tsit5
 from hbvdsl.engines.readout import Request, TimedRequest, answer
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr
@@ -52,10 +51,9 @@ class Result:
     answers: list[tuple[Request, Array]]
     ending: Ending
     saved: Mapping[Expr, Array]
-    locate: Any
 
-    def state_at(self, place: int) -> dict[Expr, Array]:
-        return {state: series[self.locate(place)] for state, series in self.saved.items()}
+    def state_at(self, row: int) -> dict[Expr, Array]:
+        return {state: series[row] for state, series in self.saved.items()}
 
 
 class Run:
@@ -76,27 +74,29 @@ class Run:
         first = (
             self.timeline.place(segment, window.start, before_events=kind == "event") if is_total else last
         )
+        first, last = (self.timeline.row(place, of_totals=is_total) for place in (first, last))
         request = self._requests.setdefault((expr, is_total), TimedRequest(expr, is_total))
         return request, *request.add((first, last, time), window.strata)
 
     def _solver(self, stop_count: int) -> Solver:
-        field, accuracy, moves = self.field, self.accuracy, self.timeline.moves
+        field, accuracy, moves, rows = (
+            self.field,
+            self.accuracy,
+            self.timeline.moves,
+            self.timeline.row_counts,
+        )
         gauge = Gauge(field, accuracy.tolerance, pooled=self._is_rough)
         # Each stop costs a step, and it may bring a few switches that cost as much.
         most_steps = accuracy.max_steps + stop_count * (5 if field.switching.switches else 1)
-        is_fast = accuracy.solver == "fast" or not field.states
-        stepper: Stepper
-        if is_fast and self._is_rough:
-            stepper = Ssp(field)
-        else:
-            # These two need diffrax, which is slow to import.
+        if accuracy.solver != "fast" and field.states:
+            # diffrax is slow to import.
             from hbvdsl.engines.ode.diffrax_solver import DiffraxSolver
-            from hbvdsl.engines.ode.tsit5 import Tsit5
 
-            if not is_fast:
-                return DiffraxSolver(accuracy.solver, gauge, most_steps, moves)
-            stepper = Tsit5(field)
-        return FastSolver(stepper, Control(gauge, stepper.error_order, stepper.reach, most_steps), moves)
+            return DiffraxSolver(accuracy.solver, gauge, most_steps, moves, rows)
+        stepper = Ssp(field) if self._is_rough else Tsit5(field)
+        return FastSolver(
+            stepper, Control(gauge, stepper.error_order, stepper.reach, most_steps), moves, rows
+        )
 
     def _direction(self, parameters: Values, steady: Steady) -> Steady | None:
         """A change in every parameter and starting value at once, by amounts that will not cancel."""
@@ -118,7 +118,7 @@ class Run:
         if lookback:
             starts = [just_arrived(lookback, start) for start in starts]
         stacked = [jnp.stack(each) for each in zip(*map(layout.pack_known, starts), strict=True)]
-        stops, locate = self.timeline.arrange(parameters)
+        stops = self.timeline.arrange(parameters)
         steady = Steady(self.field.steady(parameters), stacked)
         if lookback:
             accuracy = self.accuracy
@@ -126,13 +126,16 @@ class Run:
                 self.field, accuracy.tolerance, accuracy.max_steps, accuracy.controls_gradient
             )
             solution = delayed.solve(steady, stops, parameters, self._jumps)
+            solution = in_rows(solution, stops, self.timeline.row_counts)
         else:
             solution = self._solver(len(stops.end)).solve(steady, stops, self._direction(parameters, steady))
         states = dict(zip(layout.states, layout.unpack(solution.y, axis=1), strict=True))
         requests = list(self._requests.values())
-        answers = answer(requests, states | self.field.named_totals(solution.totals), locate, parameters)
+        answers = answer(
+            requests, states | self.field.named_totals(solution.totals), lambda rows: rows, parameters
+        )
         ending = solution.ending
         if self._is_large:
             # A sampler's loop around the whole model must not become one kernel.
             ending = ending._replace(status=in_many_kernels(ending.status))
-        return Result(list(zip(requests, answers, strict=True)), ending, states, locate)
+        return Result(list(zip(requests, answers, strict=True)), ending, states)

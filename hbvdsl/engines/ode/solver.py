@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -14,9 +15,11 @@ from jaxtyping import Array
 from hbvdsl.compiler.both_modes import in_both_modes
 from hbvdsl.compiler.native.fusing import Unfused
 from hbvdsl.compiler.runtime import on_a_cpu
+from hbvdsl.compiler.trees import either
 from hbvdsl.engines.ode.control import Control, Progress, Stretch
 from hbvdsl.engines.ode.field import Steady
 from hbvdsl.engines.ode.layout import Arrays
+from hbvdsl.engines.ode.lockstep import Lockstep, in_lockstep
 from hbvdsl.engines.ode.outcome import OK, Ending, Solution
 from hbvdsl.engines.ode.switching import Scalar
 from hbvdsl.engines.ode.timeline import NOTHING, RESTART, Stops
@@ -33,8 +36,22 @@ class State(NamedTuple):
     memory: Any
 
 
-# With the time reached, and the action that did harm, if any has.
-_Walk = tuple[State, Scalar, Array]
+class _Walk(NamedTuple):
+    """`time` is how far the run has come, and `culprit` the action that did harm, if any has."""
+
+    state: State
+    time: Scalar
+    culprit: Array
+    saved: tuple[Arrays, Arrays]
+
+
+def in_rows(solution: Solution, stops: Stops, row_counts: tuple[int, int]) -> Solution:
+    """From a solution that has a row for every stop."""
+    y, totals = (
+        [jnp.zeros((count, *each.shape[1:])).at[stops.rows[:, n]].add(each) for each in solution[n]]
+        for n, count in enumerate(row_counts)
+    )
+    return Solution(y, totals, solution.ending)
 
 
 def in_turn(function: Callable[..., Any]) -> Any:
@@ -43,8 +60,26 @@ def in_turn(function: Callable[..., Any]) -> Any:
 
 
 class Solver(abc.ABC):
-    def __init__(self, control: Control, stops_move: bool) -> None:
+    def __init__(self, control: Control, stops_move: bool, row_counts: tuple[int, int]) -> None:
+        """`row_counts` are how many states, and how many totals, are saved."""
         self.field, self.control, self.stops_move = control.field, control, stops_move
+        self.row_counts, self.lockstep = row_counts, None if on_a_cpu() else Lockstep(False)
+
+    def batched(self, method: Callable[..., Any]) -> Callable[..., Any]:
+        """`method` takes a solver and then the arguments. Under `vmap`, runs go in turn or in lockstep."""
+        if not self.lockstep:
+            return in_turn(functools.partial(method, self))
+
+        def run(lockstep: Lockstep, *args: Any) -> Any:
+            solver = copy.copy(self)
+            solver.lockstep = lockstep
+            return method(solver, *args)
+
+        return in_lockstep(run)
+
+    def trail(self, arrived: State, departure: Arrays, purpose: Purpose) -> Any:
+        """What is kept from every stop for the reverse pass."""
+        return None
 
     def memory(self, y: Arrays, purpose: Purpose) -> Any:
         return None
@@ -62,14 +97,14 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def pull_back(self, saved: Any, cotangents: tuple[Arrays, Arrays]) -> tuple[Steady, Array, Array]:
-        """From gradients for the states and totals at each stop, those for `steady` and each stretch's ends."""
+        """From gradients for the states and totals that were saved, those for `steady` and each stretch's ends."""
 
     def solve(self, steady: Steady, stops: Stops, direction: Steady | None) -> Solution:
         """`direction` is the change in `steady` that the probe follows, when a derivative is taken."""
 
-        def walked(purpose: Purpose, inputs: Any, fixed: Any) -> Any:
+        def walked(purpose: Purpose, solver: Solver, inputs: Any, fixed: Any) -> Any:
             stops = fixed[0]._replace(start=inputs[1], end=inputs[2])
-            solution = self.walk(inputs[0], stops, None if purpose == "value" else fixed[1], purpose)[0]
+            solution = solver.walk(inputs[0], stops, None if purpose == "value" else fixed[1], purpose)[0]
             return solution[:2], solution.ending
 
         def recorded(inputs: Any, fixed: Any) -> Any:
@@ -78,7 +113,10 @@ class Solver(abc.ABC):
             )
             return (solution[:2], solution.ending), saved
 
-        plain, forwards = in_turn(functools.partial(walked, "value")), functools.partial(walked, "forward")
+        plain, forwards = (
+            self.batched(functools.partial(walked, "value")),
+            functools.partial(walked, "forward", self),
+        )
         stops = jax.tree.map(jnp.asarray, stops)
         (y, totals), ending = in_both_modes(plain, forwards, recorded, self.pull_back)(
             (steady, stops.start, stops.end), jax.lax.stop_gradient((stops, direction))
@@ -87,36 +125,41 @@ class Solver(abc.ABC):
 
     def walk(
         self, steady: Steady, stops: Stops, direction: Steady | None, purpose: Purpose
-    ) -> tuple[Solution, Any, tuple[Array, Arrays]]:
-        """The solution, the solver's memory, and for each stop the steps by then and the state before its action."""
+    ) -> tuple[Solution, Any, Any]:
+        """The solution, the solver's memory, and its trail."""
         field, fusing = self.field, self.fusing(purpose)
 
         def set_out(carry: _Walk, stop: Stops) -> tuple[_Walk, Any]:
-            state, is_moving = carry[0], self.stops_move and purpose != "value"
+            state, is_moving = carry.state, self.stops_move and purpose != "value"
             # A stretch of no length still has a gradient, if a parameter could lengthen it.
             skipped = stop.action == RESTART if is_moving else stop.end == stop.start
             state = state._replace(progress=state.progress._replace(done=jnp.where(skipped, 1.0, 0.0)))
-            return (state, *carry[1:]), (self._stretch(steady, stop, direction), state.progress.status == OK)
+            return carry._replace(state=state), (
+                self._stretch(steady, stop, direction),
+                state.progress.status == OK,
+            )
 
         def travel(carry: _Walk, handed: Any) -> tuple[_Walk, Any]:
             stretch, was_ok = handed
             stretch = stretch._replace(frame=stretch.frame._replace(values=steady.values))
-            return (self.advance(stretch, carry[0], purpose), *carry[1:]), was_ok
+            return carry._replace(state=self.advance(stretch, carry.state, purpose)), was_ok
 
         def arrive(carry: _Walk, stop: Stops, was_ok: Array) -> tuple[_Walk, Any]:
-            (state, time, culprit), length = carry, stop.end - stop.start
+            (state, time, culprit, saved), length = carry, stop.end - stop.start
             progress = state.progress
             time = jax.lax.stop_gradient(jnp.where(was_ok, stop.start + progress.done * length, time))
             action = jnp.where(progress.status == OK, stop.action, NOTHING)
 
             def act(steady: Steady, y: Arrays, totals: Arrays) -> tuple[Arrays, Arrays]:
-                return field.act(steady, action, stop.segment, stop.end, y, totals)
+                return field.act(steady, stop.action, stop.segment, stop.end, y, totals)
 
             def acted(old: tuple[Arrays, Arrays, Array]) -> tuple[Arrays, Arrays, Array]:
                 y, totals = act(steady, *old[:2])
-                return y, totals, self.control.harm(old[0], y)
+                return either(action == NOTHING, old, (y, totals, self.control.harm(old[0], y)))
 
-            y, totals, harm = fusing.when(action != NOTHING, acted, (state.y, state.totals, jnp.array(OK, int)))
+            # The stop's own action is the same for a whole batch, so only that one is computed.
+            unharmed = (state.y, state.totals, jnp.array(OK, int))
+            y, totals, harm = fusing.when(stop.action != NOTHING, acted, unharmed)
             if progress.probe is not None:
                 primals = jax.lax.stop_gradient((steady, state.y, state.totals))
                 progress = progress._replace(
@@ -127,12 +170,17 @@ class Solver(abc.ABC):
                 size=jnp.where(action == RESTART, 0.0, progress.size),
                 status=jnp.maximum(progress.status, harm),
             )
-            saved = (y, totals, (progress.steps, state.y if purpose == "reverse" else []))
-            return (
-                State(y, totals, progress, state.memory),
-                time,
-                jnp.where(harm != OK, action, culprit),
-            ), saved
+            ys, sums = (
+                [
+                    jax.lax.dynamic_update_index_in_dim(a, b, stop.rows[n], 0)
+                    for a, b in zip(saved[n], new, strict=True)
+                ]
+                for n, new in enumerate((y, totals))
+            )
+            culprit = jnp.where(harm != OK, action, culprit)
+            return _Walk(State(y, totals, progress, state.memory), time, culprit, (ys, sums)), self.trail(
+                state, y, purpose
+            )
 
         y, totals = [jnp.zeros_like(start[0]) for start in steady.starts], field.zero_totals()
         zero, count = jnp.zeros(()), jnp.zeros((), int)
@@ -143,13 +191,9 @@ class Solver(abc.ABC):
             Progress(zero, zero, zero + jnp.inf, zero, count, count, count, probe),
             self.memory(y, purpose),
         )
-        (last, time, culprit), (ys, totals, trail) = fusing.scan(
-            set_out,
-            travel,
-            arrive,
-            (first, zero, count),
-            stops,
-            (y, totals, (count, y if purpose == "reverse" else [])),
+        saved = (fusing.blank(y, self.row_counts[0]), fusing.blank(totals, self.row_counts[1]))
+        (last, time, culprit, (ys, totals)), trail = fusing.scan(
+            set_out, travel, arrive, _Walk(first, zero, count, saved), stops, self.trail(first, y, purpose)
         )
         ending = Ending(last.progress.status, time, last.y, culprit, last.progress.steps)
         return Solution(ys, totals, ending), last.memory, trail

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bisect
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,13 +26,17 @@ _SPARE_CELLS = 200
 
 
 class Stops(NamedTuple):
-    """Each stop is reached by solving from `start` to `end`, and then its action is done."""
+    """Each stop is reached by solving from `start` to `end`, and then its action is done.
+
+    The state and the totals are then saved in `rows`. Those that nothing reads all go to row 0.
+    """
 
     start: Float[Array, " stop"]
     end: Float[Array, " stop"]
     piece: Float[Array, " stop"]
     action: Int[Array, " stop"]
     segment: Int[Array, " stop"]
+    rows: Int[Array, "stop 2"]
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class Timeline:
         self.segments, self._tie = segments, system.tie
         self._places: dict[tuple[int, float, int], int] = {}
         self._fixed: list[tuple[int, float, int, int]] = []
+        self._rows: tuple[dict[int, int], dict[int, int]] = ({}, {})
         self.jumps: list[float] = []
         events = [
             (time, FIRST_ACTION + i) for i, action in enumerate(system.actions) for time in action.times
@@ -102,13 +106,23 @@ class Timeline:
         """The place just after the first time that one of the system's actions is done."""
         return next(place for place, stop in enumerate(self._fixed) if stop[3] == FIRST_ACTION + action)
 
-    def arrange(self, parameters: Values) -> tuple[Stops, Callable[[Any], Any]]:
-        """The stops in order, and a function from places to their positions in that order."""
+    def row(self, place: int, *, of_totals: bool = False) -> int:
+        """Where the state at a place, or the totals there, will be saved."""
+        return self._rows[of_totals].setdefault(place, len(self._rows[of_totals]) + 1)
+
+    @property
+    def row_counts(self) -> tuple[int, int]:
+        return len(self._rows[0]) + 1, len(self._rows[1]) + 1
+
+    def arrange(self, parameters: Values) -> Stops:
         return self.for_tracing().arrange(parameters)
 
     def for_tracing(self) -> _Schedule:
         columns = [np.array(column) for column in zip(*self._fixed, strict=True)]
-        return _Schedule(columns, self._moving, self.segments if self.moves else [], self._tie)
+        columns.append(np.array([[each.get(p, 0) for each in self._rows] for p in range(len(self._fixed))]))
+        return _Schedule(
+            columns, self._moving, self.segments if self.moves else [], self._tie, self.row_counts
+        )
 
 
 class _Schedule:
@@ -117,12 +131,18 @@ class _Schedule:
     run_time = ("_columns",)
 
     def __init__(
-        self, columns: list[Any], moving: list[tuple[Expr, int]], segments: list[Segment], tie: float
+        self,
+        columns: list[Any],
+        moving: list[tuple[Expr, int]],
+        segments: list[Segment],
+        tie: float,
+        row_counts: tuple[int, int],
     ) -> None:
         self._moving, self.segments, self._tie, self.moves = moving, segments, tie, bool(moving)
+        self.row_counts = row_counts
         self._columns = columns if self.moves else self._in_order(*columns)
 
-    def arrange(self, parameters: Values) -> tuple[Stops, Callable[[Any], Any]]:
+    def arrange(self, parameters: Values) -> Stops:
         columns = self._columns
         if self.moves:
             times = jnp.stack(evaluate([time for time, _ in self._moving], parameters))
@@ -134,13 +154,14 @@ class _Schedule:
                     jnp.where(happens, times, each.end),
                     np.full(len(actions), _EVENT),
                     jnp.where(happens, actions, NOTHING),
+                    np.zeros((len(actions), 2), int),
                 )
                 columns = [jnp.concatenate(pair) for pair in zip(columns, more, strict=True)]
             columns = self._in_order(*columns)
-        return Stops(*columns[:-1]), columns[-1].__getitem__
+        return Stops(*columns)
 
-    def _in_order(self, segment: Any, time: Any, phase: Any, action: Any) -> list[Any]:
-        """The fields of `Stops`, and then each place's position."""
+    def _in_order(self, segment: Any, time: Any, phase: Any, action: Any, rows: Any) -> list[Any]:
+        """The fields of `Stops`."""
         xp: Any = jnp if self.moves else np
         fixed = jax.lax.stop_gradient(time) if self.moves else time.astype(float)
         by_time = xp.lexsort((fixed, segment))
@@ -152,4 +173,4 @@ class _Schedule:
         end = (ordered[instant] + (time - fixed))[order]
         start = xp.where(action[order] == RESTART, end, xp.roll(end, 1))
         piece = start + xp.maximum(end - start, self._tie) / 2
-        return [start, end, piece, action[order], segment[order], xp.argsort(order)]
+        return [start, end, piece, action[order], segment[order], rows[order]]
