@@ -57,7 +57,9 @@ def _lower(expr: Expr, inputs: list[Any]) -> Any:
         steps = expr.operand
         return jnp.asarray(steps.values)[jnp.sum(steps.knots <= inputs[0])]
     if expr.op == "div" and expr.args[1].avoids(0):
-        return align(inputs[0], expr.args[0].axes, expr.axes) / align(inputs[1], expr.args[1].axes, expr.axes)
+        top, bottom = (align(x, arg.axes, expr.axes) for x, arg in zip(inputs, expr.args, strict=True))
+        # XLA does the same to a constant that it can see, so no step waits for a division.
+        return top * (1 / bottom) if isinstance(bottom, jax.core.Tracer) else top / bottom
     return apply(expr, inputs, jnp)
 
 

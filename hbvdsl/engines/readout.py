@@ -21,6 +21,8 @@ from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.reading import is_above_measures
 from hbvdsl.ir.windows import Strata, Window, mask_over
 
+_MANY_STRATA = 8
+
 
 @dataclass
 class Request:
@@ -71,10 +73,9 @@ class _Asked:
 def answer(
     requests: Sequence[Request],
     saved: Mapping[Expr, Float[Array, "place *strata"]],
-    locate: Callable[[Int[np.ndarray, " n"]], Any],
     parameters: Values,
 ) -> list[Float[Array, "period strata"]]:
-    """`locate` maps the places that requests name to rows of `saved`."""
+    """The places that requests name are rows of `saved`."""
     # One gather for each series keeps the gradient to one scatter for each.
     readers: dict[Expr, list[int]] = {}
     for i, request in enumerate(requests):
@@ -84,18 +85,23 @@ def answer(
     for leaf, indices in readers.items():
         parts = [requests[i].places for i in indices]
         places: Any = (np if isinstance(parts[0], np.ndarray) else jnp).concatenate(parts)
-        rows = saved[leaf][locate(places[:, 1])]
+        rows = saved[leaf][places[:, 1]]
         if requests[indices[0]].is_total:
-            rows = rows - saved[leaf][locate(places[:, 0])]
+            rows = rows - saved[leaf][places[:, 0]]
         for i, part in zip(indices, jax.lax.split(rows, [len(each) for each in parts]), strict=True):
             leaves[i][leaf] = part
     steady = frontier([request.expr for request in requests], Level.PARAM)
     known = dict(zip(steady, evaluate(steady, parameters), strict=True))
     series = [_series(request, own, known) for request, own in zip(requests, leaves, strict=True)]
     answers: dict[int, Array] = {}
-    for axes in dict.fromkeys(request.expr.axes for request in requests):
-        # One product for all measures with the same axes compiles much faster than one for each.
-        alike = [i for i, request in enumerate(requests) if request.expr.axes == axes]
+    # One product for all measures with the same axes compiles much faster than one for each. But it reads every
+    # measure in all of their strata, so one with many strata has its own.
+    groups: dict[tuple[Any, int | None], list[int]] = {}
+    for i, request in enumerate(requests):
+        groups.setdefault((request.expr.axes, i if len(request.strata) > _MANY_STRATA else None), []).append(
+            i
+        )
+    for (axes, _), alike in groups.items():
         columns = {
             each: n for n, each in enumerate(dict.fromkeys(s for i in alike for s in requests[i].strata))
         }

@@ -6,6 +6,7 @@ costs more than the arithmetic. A body of at most eight kernels is run in turn, 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -28,6 +29,14 @@ class Unfused:
 
     def when(self, condition: Any, work: Callable[[T], T], state: T) -> T:
         return jax.lax.cond(condition, work, lambda same: same, state)
+
+    def if_needed(self, is_needed: Any, work: Callable[[T], T], state: T) -> T:
+        """For a little work that does no harm when it is not needed."""
+        return work(state)
+
+    def noting(self, series: T, index: Any, values: Any, is_needed: Any) -> T:
+        note = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return self.if_needed(is_needed, lambda series: jax.tree.map(note, series, values), series)
 
     def blank(self, like: T, count: int) -> T:
         """Room for `count` of each array, to be written before it is read."""
@@ -91,6 +100,9 @@ class Fused(Unfused):
         """A loop leaves the state where it is, while a branch would copy it."""
         return _repeated(jnp.where(condition, 1.0, 0.0), work, state)
 
+    def if_needed(self, is_needed: Any, work: Callable[[T], T], state: T) -> T:
+        return self.when(is_needed, work, state)
+
     def blank(self, like: T, count: int) -> T:
         return _uncleared(jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), like))[1]
 
@@ -117,9 +129,7 @@ class Fused(Unfused):
             def finish(state: tuple[Any, T, Any]) -> tuple[tuple[Any, T, Any], None]:
                 i, carry, results = state
                 carry, result = after(carry, row(i), handed)
-                results = jax.tree.map(
-                    lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, i, 0), results, result
-                )
+                results = Unfused().noting(results, i, result, True)
                 return (i + (-1 if reverse else 1), carry, results), None
 
             return self.kernel(finish, (i, carry, results))[0]

@@ -23,6 +23,7 @@ from hbvdsl.ir.expr import BINARY, ELEMENTWISE, UNARY, Expr, node, walk
 from hbvdsl.ir.operations import regrouping
 
 _FLAT = frozenset({"lt", "le", "eq", "floor"})
+_FEW = 3
 
 
 class UnsupportedError(Exception):
@@ -50,6 +51,19 @@ def mul(*factors: Expr) -> Expr:
 def total(expr: Expr, over: Iterable[Axis]) -> Expr:
     gone = in_order(over)
     return node("sum", (expr,), tuple(a for a in expr.axes if a not in gone), gone) if gone else expr
+
+
+def _pick(expr: Expr, axis: Axis, index: int) -> Expr:
+    kept = tuple(each for each in expr.axes if each != axis)
+    return expr if kept == expr.axes else node("pick", (expr,), kept, (axis, index))
+
+
+def _written_out(expr: Expr, over: Axes) -> Expr:
+    """A sum over an axis such as sex is written out, so that it shares its loop with those that pick one sex."""
+    short = [axis for axis in over if axis.size <= _FEW and axis in expr.axes[:-1]][:1]
+    for axis in short:
+        expr = add(*(_pick(expr, axis, index) for index in range(axis.size)))
+    return total(expr, [axis for axis in over if axis not in short])
 
 
 def _shift(expr: Expr, axis: Axis, by: int) -> Expr:
@@ -88,10 +102,9 @@ def simplified(roots: Sequence[Expr], leaf: Callable[[Expr], Expr], given: Colle
         elif expr.op in UNARY | BINARY | {"select"}:
             new[expr] = operate(expr.op, *args)
         elif expr.op == "sum":
-            new[expr] = total(args[0], expr.value)
+            new[expr] = _written_out(args[0], expr.value)
         elif expr.op == "pick":
-            kept = tuple(axis for axis in args[0].axes if axis != expr.value[0])
-            new[expr] = args[0] if kept == args[0].axes else node("pick", (args[0],), kept, expr.value)
+            new[expr] = _pick(args[0], *expr.value)
         elif expr.op == "rename":
             new[expr] = _rename(args[0], *expr.value)
         elif expr.op == "shift":

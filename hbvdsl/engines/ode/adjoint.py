@@ -91,7 +91,7 @@ def backward(
     cotangents: tuple[Arrays, Arrays],
 ) -> tuple[Steady, Float[Array, " stop"], Float[Array, " stop"]]:
     """From gradients for the rows that were saved, those for `steady` and for each stretch's start and end."""
-    field, kernel = stepper.field, stepper.fusing.kernel
+    field, fusing = stepper.field, stepper.fusing
     slots = len(record.tape.y[0]) if record.tape.y else len(record.tape.done)
 
     def if_taken(n: Int[Array, ""], new: Any, old: Any) -> Any:
@@ -99,7 +99,13 @@ def backward(
 
     def undo_action(carry: _Carry, row: Any) -> tuple[_Carry, Any]:
         index, stop = row[:2]
-        seeds = tuple(_rows(series, stop.rows[n]) for n, series in enumerate(cotangents))
+
+        def seeded(n: int) -> Arrays:
+            """Row 0 is never read, so its cotangent is 0."""
+            row = stop.rows[n]
+            return fusing.if_needed(
+                row > 0, lambda old: added(old, _rows(cotangents[n], row)), carry.state[n]
+            )
 
         def action_vjp(cotangents: tuple[Steady, Scalar, Any]) -> tuple[Steady, Scalar, Any]:
             def act(steady: Steady, time: Scalar, y: Arrays, totals: Arrays) -> Any:
@@ -109,8 +115,8 @@ def backward(
             more, time_cotangent, *before = pull_back(cotangents[2])
             return added(cotangents[0], more), time_cotangent, tuple(before)
 
-        steady_cotangent, time_cotangent, state_cotangent = stepper.fusing.when(
-            stop.action != NOTHING, action_vjp, (carry.steady, jnp.zeros(()), added(carry.state, seeds))
+        steady_cotangent, time_cotangent, state_cotangent = fusing.when(
+            stop.action != NOTHING, action_vjp, (carry.steady, jnp.zeros(()), (seeded(0), seeded(1)))
         )
         _, active, passive = field.frame(steady.values, stop.piece)
         sums = (_zeros(active), (jnp.zeros(()), time_cotangent))
@@ -156,18 +162,14 @@ def backward(
                 scratch,
             )
 
-        def reverse_step(carry: Any) -> Any:
-            n, y_cotangent, sums, (ring, held_from, scratch) = carry
-            _, ring, scratch = jax.lax.fori_loop(
-                first, jnp.where(n < held_from, n + 1, first), redo_step, (y_cotangent, ring, scratch)
-            )
+        def reverse_step(ring: Arrays, carry: Any) -> Any:
+            following, y_cotangent, sums, scratch = carry
 
-            def recalled(held: Array) -> tuple[Array, tuple[Arrays, Regime, Any]]:
-                y, (frame, time, h) = _rows(ring, n), setting(n, given)
-                held = jnp.where(n < held, jnp.maximum(first, n + 1 - slots), held)
-                return held, (y, field.regime(frame, time, y), (time, h))
+            def recalled(following: Array) -> tuple[Array, tuple[Arrays, Regime, Any]]:
+                y, (frame, time, h) = _rows(ring, following - 1), setting(following - 1, given)
+                return following - 1, (y, field.regime(frame, time, y), (time, h))
 
-            held, (y, regime, when) = kernel(recalled, held_from)
+            n, (y, regime, when) = fusing.kernel(recalled, following)
             frame = Frame(given.values, given.active, passive)
             entering_vjp = None
             if entering.is_needed(field, differentiated=True):
@@ -188,10 +190,26 @@ def backward(
             if entering_vjp:
                 y_cotangent, more = entering_vjp((y_cotangent, total_cotangent))
                 sums = added(sums, more)
-            return n - 1, *if_taken(n, (y_cotangent, sums), carry[1:3]), (ring, held, scratch)
+            return n, *if_taken(n, (y_cotangent, sums), carry[1:3]), scratch
+
+        def reverse_ring(carry: Any) -> Any:
+            """Undoes as many of the steps before `end` as the ring holds, after solving again for any it has lost."""
+            end, y_cotangent, sums, (ring, held_from, scratch) = carry
+            is_lost = end <= held_from
+            _, ring, scratch = jax.lax.fori_loop(
+                first, jnp.where(is_lost, end, first), redo_step, (y_cotangent, ring, scratch)
+            )
+            held_from = jnp.where(is_lost, jnp.maximum(first, end - slots), held_from)
+            least = jnp.maximum(first, held_from)
+            *undone, scratch = jax.lax.while_loop(
+                lambda each: each[0] > least,
+                functools.partial(reverse_step, ring),
+                (end, y_cotangent, sums, scratch),
+            )
+            return *undone, (ring, held_from, scratch)
 
         _, y_cotangent, sums, memory = jax.lax.while_loop(
-            lambda carry: carry[0] >= first, reverse_step, (last - 1, y_cotangent, sums, carry.memory)
+            lambda carry: carry[0] > first, reverse_ring, (last, y_cotangent, sums, carry.memory)
         )
         steady_cotangent = carry.steady._replace(values=sums.values)
         return _Carry(steady_cotangent, (y_cotangent, total_cotangent), memory), sums[1:]
@@ -206,7 +224,7 @@ def backward(
     no_state = [jnp.zeros_like(series[0]) for series in cotangents[0]]
     memory = (record.tape.y, counts[-1] - slots, stepper.scratch(no_state))
     rows = (jnp.arange(len(counts)), stops, jnp.pad(counts[:-1], (1, 0)), counts)
-    carry, (start_cotangent, end_cotangent) = stepper.fusing.scan(
+    carry, (start_cotangent, end_cotangent) = fusing.scan(
         undo_action,
         undo_steps,
         undo_frame,

@@ -45,8 +45,8 @@ class FastSolver(Solver):
             )
         return tape, self.stepper.scratch(y)
 
-    def trail(self, arrived: State, departure: Arrays, purpose: Purpose) -> Any:
-        return (arrived.memory[0].steps, arrived.y, departure) if purpose == "reverse" else None
+    def steps_taped(self, memory: Any) -> Array | None:
+        return None if memory[0] is None else memory[0].steps
 
     def advance(self, stretch: Stretch, state: State, purpose: Purpose) -> State:
         field, frame, kernel = self.field, stretch.frame, self.fusing(purpose).kernel

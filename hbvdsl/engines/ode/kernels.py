@@ -127,6 +127,7 @@ class Kernels:
             weights.append(scheme.starts[i])
         call.write(call.blends(start, [each[0] for each in weights], cotangents))
         aliases = {call.arguments - n: len(call.shapes) - n for n in range(1, len(sums) + 1)}
+        aliases |= {call.arguments - len(call.more) + n: 3 + n for n in range(count)}
         return call.link([stage, back], aliases)
 
     def _reverse_stage(

@@ -131,9 +131,7 @@ class Run:
             solution = self._solver(len(stops.end)).solve(steady, stops, self._direction(parameters, steady))
         states = dict(zip(layout.states, layout.unpack(solution.y, axis=1), strict=True))
         requests = list(self._requests.values())
-        answers = answer(
-            requests, states | self.field.named_totals(solution.totals), lambda rows: rows, parameters
-        )
+        answers = answer(requests, states | self.field.named_totals(solution.totals), parameters)
         ending = solution.ending
         if self._is_large:
             # A sampler's loop around the whole model must not become one kernel.

@@ -37,12 +37,15 @@ class State(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    """`time` is how far the run has come, and `culprit` the action that did harm, if any has."""
+    """`time` is how far the run has come, and `culprit` the action that did harm, if any has.
+
+    `saved` are the rows of states and of totals, and for a tape the state before each action.
+    """
 
     state: State
     time: Scalar
     culprit: Array
-    saved: tuple[Arrays, Arrays]
+    saved: tuple[Arrays, Arrays, Arrays]
 
 
 def in_rows(solution: Solution, stops: Stops, row_counts: tuple[int, int]) -> Solution:
@@ -77,8 +80,8 @@ class Solver(abc.ABC):
 
         return in_lockstep(run)
 
-    def trail(self, arrived: State, departure: Arrays, purpose: Purpose) -> Any:
-        """What is kept from every stop for the reverse pass."""
+    def steps_taped(self, memory: Any) -> Array | None:
+        """None unless the solver keeps a tape, in which case the walk leaves a trail too."""
         return None
 
     def memory(self, y: Arrays, purpose: Purpose) -> Any:
@@ -126,11 +129,11 @@ class Solver(abc.ABC):
     def walk(
         self, steady: Steady, stops: Stops, direction: Steady | None, purpose: Purpose
     ) -> tuple[Solution, Any, Any]:
-        """The solution, the solver's memory, and its trail."""
+        """The solution, the solver's memory, and for each stop the steps taped and the states around its action."""
         field, fusing = self.field, self.fusing(purpose)
 
-        def set_out(carry: _Walk, stop: Stops) -> tuple[_Walk, Any]:
-            state, is_moving = carry.state, self.stops_move and purpose != "value"
+        def set_out(carry: _Walk, row: tuple[Array, Stops]) -> tuple[_Walk, Any]:
+            state, stop, is_moving = carry.state, row[1], self.stops_move and purpose != "value"
             # A stretch of no length still has a gradient, if a parameter could lengthen it.
             skipped = stop.action == RESTART if is_moving else stop.end == stop.start
             state = state._replace(progress=state.progress._replace(done=jnp.where(skipped, 1.0, 0.0)))
@@ -144,9 +147,9 @@ class Solver(abc.ABC):
             stretch = stretch._replace(frame=stretch.frame._replace(values=steady.values))
             return carry._replace(state=self.advance(stretch, carry.state, purpose)), was_ok
 
-        def arrive(carry: _Walk, stop: Stops, was_ok: Array) -> tuple[_Walk, Any]:
-            (state, time, culprit, saved), length = carry, stop.end - stop.start
-            progress = state.progress
+        def arrive(carry: _Walk, row: tuple[Array, Stops], was_ok: Array) -> tuple[_Walk, Any]:
+            (state, time, culprit, (ys, sums, arrivals)), (index, stop) = carry, row
+            progress, length = state.progress, stop.end - stop.start
             time = jax.lax.stop_gradient(jnp.where(was_ok, stop.start + progress.done * length, time))
             action = jnp.where(progress.status == OK, stop.action, NOTHING)
 
@@ -157,6 +160,7 @@ class Solver(abc.ABC):
                 y, totals = act(steady, *old[:2])
                 return either(action == NOTHING, old, (y, totals, self.control.harm(old[0], y)))
 
+            arrivals = fusing.noting(arrivals, index, state.y[: len(arrivals)], stop.action != NOTHING)
             # The stop's own action is the same for a whole batch, so only that one is computed.
             unharmed = (state.y, state.totals, jnp.array(OK, int))
             y, totals, harm = fusing.when(stop.action != NOTHING, acted, unharmed)
@@ -170,17 +174,15 @@ class Solver(abc.ABC):
                 size=jnp.where(action == RESTART, 0.0, progress.size),
                 status=jnp.maximum(progress.status, harm),
             )
-            ys, sums = (
-                [
-                    jax.lax.dynamic_update_index_in_dim(a, b, stop.rows[n], 0)
-                    for a, b in zip(saved[n], new, strict=True)
-                ]
-                for n, new in enumerate((y, totals))
-            )
+            ys = fusing.noting(ys, stop.rows[0], y, stop.rows[0] > 0)
+            sums = fusing.noting(sums, stop.rows[1], totals, stop.rows[1] > 0)
             culprit = jnp.where(harm != OK, action, culprit)
-            return _Walk(State(y, totals, progress, state.memory), time, culprit, (ys, sums)), self.trail(
-                state, y, purpose
-            )
+            state = State(y, totals, progress, state.memory)
+            return _Walk(state, time, culprit, (ys, sums, arrivals)), trail(state)
+
+        def trail(state: State) -> tuple[Array | None, Arrays]:
+            steps = self.steps_taped(state.memory)
+            return steps, [] if steps is None else state.y
 
         y, totals = [jnp.zeros_like(start[0]) for start in steady.starts], field.zero_totals()
         zero, count = jnp.zeros(()), jnp.zeros((), int)
@@ -191,12 +193,17 @@ class Solver(abc.ABC):
             Progress(zero, zero, zero + jnp.inf, zero, count, count, count, probe),
             self.memory(y, purpose),
         )
-        saved = (fusing.blank(y, self.row_counts[0]), fusing.blank(totals, self.row_counts[1]))
-        (last, time, culprit, (ys, totals)), trail = fusing.scan(
-            set_out, travel, arrive, _Walk(first, zero, count, saved), stops, self.trail(first, y, purpose)
+        indices = jnp.arange(len(stops.end))
+        saved = (
+            fusing.blank(y, self.row_counts[0]),
+            fusing.blank(totals, self.row_counts[1]),
+            fusing.blank(trail(first)[1], len(indices)),
+        )
+        (last, time, culprit, (ys, totals, arrivals)), (steps, departures) = fusing.scan(
+            set_out, travel, arrive, _Walk(first, zero, count, saved), (indices, stops), trail(first)
         )
         ending = Ending(last.progress.status, time, last.y, culprit, last.progress.steps)
-        return Solution(ys, totals, ending), last.memory, trail
+        return Solution(ys, totals, ending), last.memory, (steps, arrivals, departures)
 
     def _stretch(self, steady: Steady, stop: Stops, direction: Steady | None) -> Stretch:
         """Its frame lacks the steady values, which a kernel would copy."""
