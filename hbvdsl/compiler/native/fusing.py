@@ -6,7 +6,6 @@ costs more than the arithmetic. A body of at most eight kernels is run in turn, 
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,6 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from hbvdsl.compiler.native.assembly import Function
+from hbvdsl.compiler.trees import noted
 
 T = TypeVar("T")
 
@@ -33,10 +33,6 @@ class Unfused:
     def if_needed(self, is_needed: Any, work: Callable[[T], T], state: T) -> T:
         """For a little work that does no harm when it is not needed."""
         return work(state)
-
-    def noting(self, series: T, index: Any, values: Any, is_needed: Any) -> T:
-        note = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
-        return self.if_needed(is_needed, lambda series: jax.tree.map(note, series, values), series)
 
     def blank(self, like: T, count: int) -> T:
         """Room for `count` of each array, to be written before it is read."""
@@ -129,7 +125,7 @@ class Fused(Unfused):
             def finish(state: tuple[Any, T, Any]) -> tuple[tuple[Any, T, Any], None]:
                 i, carry, results = state
                 carry, result = after(carry, row(i), handed)
-                results = Unfused().noting(results, i, result, True)
+                results = noted(results, i, result)
                 return (i + (-1 if reverse else 1), carry, results), None
 
             return self.kernel(finish, (i, carry, results))[0]

@@ -89,13 +89,13 @@ def write_loops(
 ) -> None:
     """No assignment may read what another writes. Values that need storing on the way go in `space`."""
     terms = [each.term for each in assignments]
-    nodes = walk(terms)
+    nodes = [expr for expr in walk(terms, lambda each: each not in inputs) if expr not in inputs]
     stored = {expr for expr in nodes if expr.op == "sum"} | {
         arg
         for expr in nodes
         if expr.op in ELEMENTWISE
         for arg in expr.args
-        if arg.args and len(arg.axes) < len(expr.axes)
+        if arg.args and arg not in inputs and len(arg.axes) < len(expr.axes)
     }
     buffers, depth = dict(inputs), dict[Expr, int]()
     groups: dict[tuple[float, Axes], list[Assignment]] = {}
@@ -105,7 +105,7 @@ def write_loops(
         groups.setdefault((when, tuple(axes)), []).append(assignment)
 
     for expr in nodes:
-        depth[expr] = max((depth[arg] for arg in expr.args), default=0) + (expr in stored)
+        depth[expr] = max((depth.get(arg, 0) for arg in expr.args), default=0) + (expr in stored)
         if expr in stored:
             buffers[expr] = space.take(expr.axes)
             schedule(depth[expr], Assignment(buffers[expr], expr))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from hbvdsl.compiler.native.fusing import Unfused
-from hbvdsl.compiler.trees import either
+from hbvdsl.compiler.trees import either, noted
 from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.field import Frame, Steady
 from hbvdsl.engines.ode.layout import Arrays, added
@@ -38,11 +38,13 @@ class Tape(NamedTuple):
     def is_full(self) -> Bool[Array, ""]:
         return self.steps >= len(self.done) - 1
 
-    def noting(self, y: Arrays, done: Scalar, is_taken: Bool[Array, ""], counts: Bool[Array, ""]) -> Tape:
+    def starting(self, y: Arrays) -> Tape:
+        return self._replace(y=_in_ring(self.y, self.steps, y))
+
+    def ending(self, done: Scalar, is_taken: Bool[Array, ""], counts: Bool[Array, ""]) -> Tape:
         """A try that nobody took does not count, and is written over."""
-        note = functools.partial(jax.lax.dynamic_update_index_in_dim, index=self.steps, axis=0)
-        done, taken = note(self.done, done), None if self.taken is None else note(self.taken, is_taken)
-        return Tape(_in_ring(self.y, self.steps, y), done, taken, self.steps + counts)
+        taken = None if self.taken is None else noted(self.taken, self.steps, is_taken)
+        return Tape(self.y, noted(self.done, self.steps, done), taken, self.steps + counts)
 
 
 class Record(NamedTuple):

@@ -15,11 +15,11 @@ from jaxtyping import Array
 from hbvdsl.compiler.native.fusing import Unfused
 from hbvdsl.compiler.trees import either
 from hbvdsl.engines.ode import entering
-from hbvdsl.engines.ode.adjoint import Record, backward, blank_tape
+from hbvdsl.engines.ode.adjoint import Record, Tape, backward, blank_tape
 from hbvdsl.engines.ode.control import Control, Plan, Progress, Stretch
 from hbvdsl.engines.ode.field import Frame, Steady
 from hbvdsl.engines.ode.layout import Arrays, added
-from hbvdsl.engines.ode.native import fastest
+from hbvdsl.engines.ode.native.stepper import fastest
 from hbvdsl.engines.ode.outcome import OK, TOO_MANY_STEPS, Solution
 from hbvdsl.engines.ode.solver import Purpose, Solver, State
 from hbvdsl.engines.ode.stepper import Problem, Step, Stepper
@@ -59,12 +59,17 @@ class FastSolver(Solver):
         def attempt(state: State) -> State:
             y, totals, progress, (tape, scratch) = state
 
-            def planned(progress: Progress) -> tuple[Progress, tuple[Plan, Scalar, Scalar]]:
+            def planned(old: tuple[Progress, Tape | None]) -> tuple[Any, tuple[Plan, Scalar, Scalar]]:
+                progress, tape = old
                 plan = self.control.plan(stretch, progress, y)
                 h = (plan.reached - progress.done) * stretch.length
-                return progress, (plan, stretch.start + progress.done * stretch.length, h)
+                return (progress, tape and tape.starting(y)), (
+                    plan,
+                    stretch.start + progress.done * stretch.length,
+                    h,
+                )
 
-            progress, (plan, time, h) = kernel(planned, progress)
+            (progress, tape), (plan, time, h) = kernel(planned, (progress, tape))
 
             def take(frame: Frame, y: Arrays) -> tuple[Step, Arrays]:
                 more = None
@@ -102,9 +107,7 @@ class FastSolver(Solver):
                         good & is_unfinished(progress),
                         either(is_unfinished(progress), further, progress),
                     )
-                tape = tape and tape.noting(
-                    y, further.done, good, lockstep.anyone(good) if lockstep else good
-                )
+                tape = tape and tape.ending(further.done, good, lockstep.anyone(good) if lockstep else good)
                 return (
                     *either(good, (landed.y, added(totals, step.growth)), (y, totals)),
                     further,

@@ -15,7 +15,7 @@ from hbvdsl.compiler.algebra import frontier
 from hbvdsl.compiler.switches import located
 from hbvdsl.compiler.system import Action, System
 from hbvdsl.engines.ode.layout import Arrays, Layout
-from hbvdsl.engines.ode.native_field import native_field
+from hbvdsl.engines.ode.native.field import native_field
 from hbvdsl.engines.ode.resolution import Resolution
 from hbvdsl.engines.ode.switching import Regime, Scalar, Switching
 from hbvdsl.ir import build

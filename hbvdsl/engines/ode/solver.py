@@ -15,7 +15,7 @@ from jaxtyping import Array
 from hbvdsl.compiler.both_modes import in_both_modes
 from hbvdsl.compiler.native.fusing import Unfused
 from hbvdsl.compiler.runtime import on_a_cpu
-from hbvdsl.compiler.trees import either
+from hbvdsl.compiler.trees import either, noted
 from hbvdsl.engines.ode.control import Control, Progress, Stretch
 from hbvdsl.engines.ode.field import Steady
 from hbvdsl.engines.ode.layout import Arrays
@@ -156,14 +156,15 @@ class Solver(abc.ABC):
             def act(steady: Steady, y: Arrays, totals: Arrays) -> tuple[Arrays, Arrays]:
                 return field.act(steady, stop.action, stop.segment, stop.end, y, totals)
 
-            def acted(old: tuple[Arrays, Arrays, Array]) -> tuple[Arrays, Arrays, Array]:
-                y, totals = act(steady, *old[:2])
-                return either(action == NOTHING, old, (y, totals, self.control.harm(old[0], y)))
+            def acted(old: tuple[Any, Arrays]) -> tuple[Any, Arrays]:
+                before, arrivals = old
+                y, totals = act(steady, *before[:2])
+                after = either(action == NOTHING, before, (y, totals, self.control.harm(before[0], y)))
+                return after, noted(arrivals, index, before[0][: len(arrivals)])
 
-            arrivals = fusing.noting(arrivals, index, state.y[: len(arrivals)], stop.action != NOTHING)
             # The stop's own action is the same for a whole batch, so only that one is computed.
             unharmed = (state.y, state.totals, jnp.array(OK, int))
-            y, totals, harm = fusing.when(stop.action != NOTHING, acted, unharmed)
+            (y, totals, harm), arrivals = fusing.when(stop.action != NOTHING, acted, (unharmed, arrivals))
             if progress.probe is not None:
                 primals = jax.lax.stop_gradient((steady, state.y, state.totals))
                 progress = progress._replace(
@@ -174,8 +175,8 @@ class Solver(abc.ABC):
                 size=jnp.where(action == RESTART, 0.0, progress.size),
                 status=jnp.maximum(progress.status, harm),
             )
-            ys = fusing.noting(ys, stop.rows[0], y, stop.rows[0] > 0)
-            sums = fusing.noting(sums, stop.rows[1], totals, stop.rows[1] > 0)
+            ys = fusing.if_needed(stop.rows[0] > 0, lambda old: noted(old, stop.rows[0], y), ys)
+            sums = fusing.if_needed(stop.rows[1] > 0, lambda old: noted(old, stop.rows[1], totals), sums)
             culprit = jnp.where(harm != OK, action, culprit)
             state = State(y, totals, progress, state.memory)
             return _Walk(state, time, culprit, (ys, sums, arrivals)), trail(state)

@@ -48,6 +48,9 @@ def native_field(
     inputs: dict[Expr, Expr] = {}
 
     def leaf(expr: Expr) -> Expr:
+        if expr.op == "const":
+            for axis in set(expr.axes) - set(graph.varying_axes(expr)):
+                expr = build.pick(expr, axis, 0)
         return own.get(expr) or inputs.setdefault(expr, graph.array(len(inputs), graph.varying_axes(expr)))
 
     try:

@@ -13,8 +13,9 @@ from hbvdsl.compiler.native import linking
 from hbvdsl.compiler.native.fusing import Fused
 from hbvdsl.compiler.runtime import on_a_cpu
 from hbvdsl.engines.ode.errors import Gauge
-from hbvdsl.engines.ode.kernels import Kernel, Kernels
 from hbvdsl.engines.ode.layout import Arrays, added
+from hbvdsl.engines.ode.native.kernels import Kernels
+from hbvdsl.engines.ode.native.writer import Kernel
 from hbvdsl.engines.ode.stepper import Given, Outline, Problem, Step, Stepper
 from hbvdsl.ir.axes import shape_of
 

@@ -1,0 +1,1 @@
+"""The lean loop's steps as machine code, for large models on a CPU."""
