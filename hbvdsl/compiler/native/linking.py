@@ -6,6 +6,7 @@ import ctypes
 import functools
 import hashlib
 import os
+import platform
 import re
 import sys
 import threading
@@ -126,7 +127,17 @@ def _compiled(text: str) -> bytes:
     return machine.emit_object(module)
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """XLA frees its working space after every run. If glibc hands it back, the next run faults on every page."""
+    if platform.libc_ver()[0] == "glibc" and not any(name.startswith("MALLOC_") for name in os.environ):
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
+        ctypes.CDLL(None).mallopt(trim_threshold, 128 << 20)
+
+
 def _register(name: str, code: bytes) -> None:
+    _keep_freed_memory()
     llvm = _llvm()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -82,11 +82,16 @@ class Field:
         pieces = frontier(flowing, Level.PIECE)
         self._active = [expr for expr in pieces if names_in([expr], "param")]
         self._passive = [expr for expr in pieces if expr not in self._active]
-        varied = [*self._steady, *self._active]
-        self.native = native_field(self.states, self._slopes, varied, self._passive, switches, frozen_until)
+        fixed = [*self._steady, *self._passive]
+        self.native = native_field(self.states, self._slopes, self._active, fixed, switches, frozen_until)
 
     def steady(self, parameters: Values) -> Arrays:
-        return evaluate(self._steady, parameters)
+        """The last is what native code reads, if there is any."""
+        values = evaluate(self._steady, parameters)
+        return [*values, self.native.packed(self._named(values))] if self.native else values
+
+    def _named(self, values: Arrays) -> dict[Expr, Array]:
+        return dict(zip(self._steady, values, strict=False))
 
     def zero_totals(self) -> Arrays:
         stacks = [self.layout.stacks[i] for i in self.timed_stacks]
@@ -110,19 +115,14 @@ class Field:
         )
 
     def frame(self, values: Arrays, piece: Scalar) -> Frame:
-        known = dict(zip(self._steady, values, strict=True)) | {build.PIECE: self._clock(piece)}
+        known = self._named(values) | {build.PIECE: self._clock(piece)}
         return Frame(values, evaluate(self._active, known), evaluate(self._passive, known))
 
     def known(self, frame: Frame, time: Scalar, states: Arrays) -> dict[Expr, Array]:
         """Everything that the slopes read but the modes, from unpacked states."""
-        leaves = [*self._steady, *self._active, *self._passive, build.TIME, *self.states]
-        return dict(
-            zip(
-                leaves,
-                [*frame.values, *frame.active, *frame.passive, self._clock(time), *states],
-                strict=False,
-            )
-        )
+        leaves = [*self._active, *self._passive, build.TIME, *self.states]
+        values = [*frame.active, *frame.passive, self._clock(time), *states]
+        return self._named(frame.values) | dict(zip(leaves, values, strict=False))
 
     def regime(self, frame: Frame, time: Scalar, y: Arrays) -> Regime:
         return self.switching.regime(self.known(frame, time, self.layout.unpack(y)))
@@ -176,7 +176,7 @@ class Field:
         self, event: Action, values: Arrays, time: Scalar, y: Arrays, totals: Arrays
     ) -> tuple[Arrays, Arrays]:
         count = len(self.timed_stacks)
-        known = dict(zip(self._steady, values, strict=True)) | {build.TIME: self._clock(time)}
+        known = self._named(values) | {build.TIME: self._clock(time)}
         known |= zip([*self.states, *self.others], [*self.layout.unpack(y), *totals[count:]], strict=True)
         for step in event.steps:
             known |= zip(step, evaluate(step.values(), known), strict=True)

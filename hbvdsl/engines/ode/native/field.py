@@ -5,10 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from hbvdsl.compiler.lower import Values, evaluate  # isort: skip
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
 from hbvdsl.compiler.native import graph
+from hbvdsl.compiler.native.assembly import LANES
 from hbvdsl.compiler.switches import Switch
 from hbvdsl.ir import build
-from hbvdsl.ir.expr import Expr
+from hbvdsl.ir.expr import Expr, Level
 from hbvdsl.ir.program import state_count
 
 # With fewer states, XLA's one kernel for the whole loop beats a call out of it on every step.
@@ -18,24 +24,44 @@ TIME, H, SHARE = map(graph.array, ["time", "h", "share"])
 
 
 class NativeField(NamedTuple):
-    """`inputs` stand for `leaves`. `places` says where those that depend on parameters are in a frame."""
+    """`inputs` stand for `leaves`, and `active` says where a frame has those that vary by parameter and by piece.
+
+    What is fixed for a run is packed in one array, at `offsets`, so that a loop needs one pointer for all of it.
+    """
 
     states: list[Expr]
     slopes: list[Expr]
     leaves: list[Expr]
     inputs: list[Expr]
-    places: dict[int, int]
+    offsets: dict[int, int]
+    packed_size: int
+    active: dict[int, int]
+
+    def packed(self, known: Values) -> Float[Array, " cell"]:
+        parts = [jnp.zeros(0)]
+        for n, value in zip(
+            self.offsets, evaluate([self.leaves[n] for n in self.offsets], known), strict=True
+        ):
+            cells = value[
+                tuple(slice(None) if a in self.inputs[n].axes else 0 for a in self.leaves[n].axes)
+            ].ravel()
+            parts.append(jnp.pad(cells, (0, -cells.size % LANES)))
+        return jnp.concatenate(parts)
+
+    @property
+    def unpacked(self) -> list[int]:
+        return [n for n in range(len(self.leaves)) if n not in self.offsets]
 
 
 def native_field(
     states: Sequence[Expr],
     slopes: Sequence[Expr],
-    varied: Sequence[Expr],
-    passive: Sequence[Expr],
+    active: Sequence[Expr],
+    fixed: Sequence[Expr],
     switches: Sequence[Switch],
     frozen_until: float | None,
 ) -> NativeField | None:
-    """None where native code cannot serve, or would not gain."""
+    """`active` and `fixed` are all that a frame holds. None where native code cannot serve, or would not gain."""
     if state_count(states) < LEAST_STATES or any(switch.feeds_back or switch.pin for switch in switches):
         return None
     time = graph.add(TIME, graph.mul(SHARE, H))
@@ -48,14 +74,17 @@ def native_field(
     inputs: dict[Expr, Expr] = {}
 
     def leaf(expr: Expr) -> Expr:
-        if expr.op == "const":
-            for axis in set(expr.axes) - set(graph.varying_axes(expr)):
-                expr = build.pick(expr, axis, 0)
         return own.get(expr) or inputs.setdefault(expr, graph.array(len(inputs), graph.varying_axes(expr)))
 
     try:
-        restated = graph.simplified(slopes, leaf, {*own, *(s.mode for s in switches), *varied, *passive})
+        restated = graph.simplified(slopes, leaf, {*own, *(s.mode for s in switches), *active, *fixed})
     except graph.UnsupportedError:
         return None
-    places = {n: varied.index(expr) for n, expr in enumerate(inputs) if expr in varied}
-    return NativeField([own[state] for state in states], restated, [*inputs], [*inputs.values()], places)
+    offsets, size = {}, 0
+    for n, (expr, each) in enumerate(inputs.items()):
+        if expr.level <= Level.PARAM:
+            offsets[n], size = size, size + -(-state_count([each]) // LANES) * LANES
+    places = {n: active.index(expr) for n, expr in enumerate(inputs) if expr in active}
+    return NativeField(
+        [own[state] for state in states], restated, [*inputs], [*inputs.values()], offsets, size, places
+    )

@@ -92,11 +92,17 @@ class Kernels:
 
     @functools.cached_property
     def reverse(self) -> Kernel:
-        """It also takes the cotangents of the state and totals, and the sums so far for the leaves that have `places`.
+        """It also takes the cotangents of the state and totals, and the sums so far for the packed and active leaves.
 
         Its results are the cotangents of the time, the length and the state, and those sums.
         """
-        scheme, sum_axes = self.scheme, [self.native.leaves[n].axes for n in self.native.places]
+        scheme, sum_axes = (
+            self.scheme,
+            [
+                (Axis("packed", ("",) * self.native.packed_size),),
+                *(self.native.leaves[n].axes for n in self.native.active),
+            ],
+        )
         call = Writer(
             self.native, self.scheme, self.stack_axes, [*self.stack_axes, *self.step_axes[1], *sum_axes]
         )
@@ -145,10 +151,8 @@ class Kernels:
                 strict=True,
             ),
         ]
-        targets = {
-            self.native.inputs[n]: buffer.along(self.native.inputs[n].axes)
-            for n, buffer in zip(self.native.places, sums, strict=True)
-        }
+        varied = [n for n in self.native.offsets if self.native.leaves[n].op != "const"]
+        targets = call.inputs_in(sums[0], varied, zip(self.native.active, sums[1:], strict=True))
         if self.stops_move:
             targets |= zip([TIME, H], when, strict=True)
         terms = graph.cotangents(seeds, [*self.native.states, *targets])

@@ -50,7 +50,7 @@ class Native(Stepper):
         known |= {
             s.mode: side.mode for s, side in zip(self.field.switching.switches, problem.regime, strict=True)
         }
-        leaves = self.kernels.native.leaves
+        leaves = [self.kernels.native.leaves[n] for n in self.kernels.native.unpacked]
         values = [
             jnp.broadcast_to(v, shape_of(e.axes))
             for e, v in zip(leaves, evaluate(leaves, known), strict=True)
@@ -61,7 +61,7 @@ class Native(Stepper):
             input_output_aliases=kernel.aliases,
             vmap_method="sequential",
         )
-        return list(call(*y, problem.time, problem.h, *values, *more))[1:]
+        return list(call(*y, problem.time, problem.h, problem.frame.values[-1], *values, *more))[1:]
 
     def step(self, problem: Problem, y: Arrays, scratch: Arrays) -> tuple[Step, Arrays]:
         @jax.custom_jvp
@@ -88,10 +88,14 @@ class Native(Stepper):
         sums: Given,
         scratch: Arrays,
     ) -> tuple[Arrays, Given, Arrays]:
-        flat, places = [*sums.values, *sums.active], self.kernels.native.places.values()
-        more = [*y_cotangent, *growth_cotangent, *(flat[place] for place in places)]
+        active, places = list(sums.active), self.kernels.native.active.values()
+        more = [*y_cotangent, *growth_cotangent, sums.values[-1], *(active[place] for place in places)]
         time, h, *results = self._call(self.kernels.reverse, problem, y, more)
-        for place, value in zip(places, results[len(y) :], strict=True):
-            flat[place] = value
-        count = len(sums.values)
-        return results[: len(y)], Given(flat[:count], flat[count:], added(sums.times, (time, h))), scratch
+        packed, *changed = results[len(y) :]
+        for place, value in zip(places, changed, strict=True):
+            active[place] = value
+        return (
+            results[: len(y)],
+            Given([*sums.values[:-1], packed], active, added(sums.times, (time, h))),
+            scratch,
+        )

@@ -1,13 +1,13 @@
 """Lays out a kernel's arguments, results and working space, and writes its calls to each stage.
 
-Every kernel takes the state, the step's time and length, and then the field's leaves. Its first result is its
+Every kernel takes the state, the step's time and length, the packed leaves and then the others. Its first result is its
 working space, where a slot holds one whole state.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -46,18 +46,17 @@ class Writer:
     ) -> None:
         """`more` has the axes of the arguments after the leaves."""
         self.scheme, self.space = scheme, Space(_WORK, MARGIN)
-        count, leaves = len(stack_axes), native.leaves
-        every = [*stack_axes, (), (), *(expr.axes for expr in leaves), *more]
+        count, self._native = len(stack_axes), native
+        every = [*stack_axes, (), (), (), *(native.leaves[n].axes for n in native.unpacked), *more]
         buffers = [Buffer.dense(f"%argument{n}", axes) for n, axes in enumerate(every)]
         self.arguments, self.shapes = len(buffers), [tuple[int, ...]()]
         self.y, self.more = buffers[:count], buffers[len(buffers) - len(more) :]
         self._slot = Space("")
         self._stacks = [self._slot.take(axes) for axes in stack_axes]
         self.inputs = {
-            **{
-                each: buffer.along(each.axes)
-                for each, buffer in zip(native.inputs, buffers[count + 2 :], strict=False)
-            },
+            **self.inputs_in(
+                buffers[count + 2], native.offsets, zip(native.unpacked, buffers[count + 3 :], strict=False)
+            ),
             **dict(zip(native.states, self.rows_at("%source"), strict=True)),
             TIME: buffers[count],
             SHARE: self.space.take(()),
@@ -65,6 +64,16 @@ class Writer:
             WEIGHT: self.space.take(()),
             ERROR_WEIGHT: self.space.take(()),
         }
+
+    def inputs_in(
+        self, pack: Buffer, packed: Iterable[int], others: Iterable[tuple[int, Buffer]]
+    ) -> dict[Expr, Buffer]:
+        """Where some of the field's inputs are, or their cotangents, from their numbers."""
+        inputs, offsets = self._native.inputs, self._native.offsets
+        found = {
+            inputs[n]: replace(Buffer.dense(pack.base, inputs[n].axes), offset=offsets[n]) for n in packed
+        }
+        return found | {inputs[n]: buffer.along(inputs[n].axes) for n, buffer in others}
 
     def results(self, every: Sequence[Axes]) -> list[Buffer]:
         first = len(self.shapes)
