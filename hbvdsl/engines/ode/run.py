@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from hbvdsl.compiler.lower import Values  # isort: skip
 
@@ -14,21 +15,17 @@ from jaxtyping import Array
 
 from hbvdsl.compiler.runtime import in_many_kernels
 from hbvdsl.compiler.system import System
-from hbvdsl.engines.ode.control import Control
-from hbvdsl.engines.ode.delays.solver import DelaySolver, just_arrived
-from hbvdsl.engines.ode.errors import Gauge
-from hbvdsl.engines.ode.fast import FastSolver
 from hbvdsl.engines.ode.field import Field, Steady
 from hbvdsl.engines.ode.outcome import Ending
-from hbvdsl.engines.ode.solver import Solver, in_rows
-from hbvdsl.engines.ode.ssp import Ssp
 from hbvdsl.engines.ode.timeline import Segment, Timeline
-from hbvdsl.engines.ode.tsit5 import Tsit5
 from hbvdsl.engines.readout import Request, TimedRequest, answer
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr
 from hbvdsl.ir.program import state_count
 from hbvdsl.ir.windows import Window
+
+if TYPE_CHECKING:
+    from hbvdsl.engines.ode.solver import Solver
 
 # Steps are limited by stability in a large model at a loose tolerance, and otherwise by accuracy.
 _LOOSE = 3e-5
@@ -79,6 +76,13 @@ class Run:
         return request, *request.add((first, last, time), window.strata)
 
     def _solver(self, stop_count: int) -> Solver:
+        # Only a trace needs a solver, so a stored program imports none.
+        from hbvdsl.engines.ode.control import Control
+        from hbvdsl.engines.ode.errors import Gauge
+        from hbvdsl.engines.ode.fast import FastSolver
+        from hbvdsl.engines.ode.ssp import Ssp
+        from hbvdsl.engines.ode.tsit5 import Tsit5
+
         field, accuracy, moves, rows = (
             self.field,
             self.accuracy,
@@ -116,6 +120,9 @@ class Run:
         """`starts` gives each segment's states. Those that it leaves out are empty."""
         layout, lookback = self.field.layout, self.system.lookback
         if lookback:
+            from hbvdsl.engines.ode.delays.solver import DelaySolver, just_arrived
+            from hbvdsl.engines.ode.solver import in_rows
+
             starts = [just_arrived(lookback, start) for start in starts]
         stacked = [jnp.stack(each) for each in zip(*map(layout.pack_known, starts), strict=True)]
         stops = self.timeline.arrange(parameters)
