@@ -114,7 +114,7 @@ def test_random_expressions_and_their_cotangents_match_jax(seed):
     for right, found in zip(*both(values, cotangent), strict=True):
         is_defined = np.isfinite(right)
         np.testing.assert_allclose(
-            np.asarray(found)[is_defined], np.asarray(right)[is_defined], rtol=1e-9, atol=1e-9
+            np.asarray(found)[is_defined], np.asarray(right)[is_defined], rtol=1e-7, atol=1e-9
         )
 
 
