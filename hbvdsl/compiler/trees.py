@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
 

@@ -51,8 +51,8 @@ class _Walk(NamedTuple):
 def in_rows(solution: Solution, stops: Stops, row_counts: tuple[int, int]) -> Solution:
     """From a solution that has a row for every stop."""
     y, totals = (
-        [jnp.zeros((count, *each.shape[1:])).at[stops.rows[:, n]].add(each) for each in solution[n]]
-        for n, count in enumerate(row_counts)
+        [jnp.zeros((count, *each.shape[1:])).at[stops.rows[:, n]].add(each) for each in part]
+        for n, (part, count) in enumerate(zip((solution.y, solution.totals), row_counts, strict=True))
     )
     return Solution(y, totals, solution.ending)
 
