@@ -1,5 +1,7 @@
 """The time of a draw on each path, against the lean loop of another checkout, and each path's accuracy.
 
+The Senegal model played no part in tuning the native code, so it is timed too.
+
 python -m benchmarks.against_release path/to/checkout [solver ...]
 """
 # ruff: noqa: E402
@@ -43,8 +45,17 @@ def prepared(solver: str, gradient: bool = False, tolerance: float | None = None
     return function, draws[names].to_numpy()
 
 
-def seconds(solver: str, gradient: bool) -> float:
-    function, thetas = prepared(solver, gradient)
+@functools.cache
+def senegal() -> tuple[Any, np.ndarray]:
+    """Each checkout reads its own copy of the spec."""
+    model = hbvdsl.load(Path(hbvdsl.__file__).parents[1] / "specs" / "senegal_gambia.hbv")
+    function = jax.jit(lambda kappa: model.predict({"kappa": kappa}))
+    function(np.float64(0.15))
+    return function, np.linspace(0.12, 0.1875, DRAWS)
+
+
+def seconds(solver: str, kind: str) -> float:
+    function, thetas = senegal() if kind == "Senegal" else prepared(solver, kind == "gradient")
     return (
         timing.cpu_seconds(lambda: [function(theta).block_until_ready() for theta in thetas[:DRAWS]]) / DRAWS
     )
@@ -58,16 +69,14 @@ def targets(solver: str, tolerance: float | None = None) -> list[list[float]]:
 def main(checkout: str, solvers: list[str]) -> None:
     timing.use_cores(1)
     with timing.other_process("benchmarks.against_release", CHECKOUT=str(Path(checkout).resolve())) as ask:
-        contenders = {("other", False): functools.partial(ask, solver="fast", gradient=False)}
-        contenders |= {(solver, False): functools.partial(seconds, solver, False) for solver in solvers}
-        contenders |= {("other", True): functools.partial(ask, solver="fast", gradient=True)}
-        contenders |= {("fast", True): functools.partial(seconds, "fast", True)}
-        least = timing.least_in_turns(contenders, ROUNDS)
-    for (name, gradient), time in least.items():
-        kind = "gradient" if gradient else "targets"
-        print(
-            f"{name}, {kind}: {1000 * time:.1f} ms, {time / least['other', gradient]:.2f} times the other's"
+        kinds = ("targets", "gradient", "Senegal")
+        contenders = {("other", kind): functools.partial(ask, solver="fast", kind=kind) for kind in kinds}
+        ours = [*((solver, "targets") for solver in solvers), ("fast", "gradient"), ("fast", "Senegal")]
+        least = timing.least_in_turns(
+            contenders | {key: functools.partial(seconds, *key) for key in ours}, ROUNDS
         )
+    for (name, kind), time in least.items():
+        print(f"{name}, {kind}: {1000 * time:.1f} ms, {time / least['other', kind]:.2f} times the other's")
     exact = np.array(targets("fast", 1e-7))
     for solver in solvers:
         errors = np.abs(np.array(targets(solver)) / exact - 1)

@@ -4,7 +4,6 @@ summer2 pins an old JAX, so the first run installs it in `summer2` in hbvdsl's c
 """
 
 import argparse
-import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -18,7 +17,7 @@ import jax
 import numpy as np
 
 import hbvdsl
-from hbvdsl.cache import cache_folder
+from benchmarks.environments import python_with
 
 FOLDER = Path(__file__).parent / "baselines" / "specs"
 PACKAGES = ("summerepi2==1.3.6", "jax==0.4.38")
@@ -26,15 +25,6 @@ PACKAGES = ("summerepi2==1.3.6", "jax==0.4.38")
 CASES = {"small": (range(10, 121, 10), 200, 25), "large": (range(1, 71), 1, 2)}
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 TIGHT = 1e-10
-
-
-def summer_python() -> Path:
-    folder = cache_folder("summer2") or sys.exit("set HBVDSL_CACHE to a folder that can be written")
-    if not (folder / "installed").exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([folder / "bin" / "pip", "install", "--quiet", *PACKAGES], check=True)
-        (folder / "installed").touch()
-    return folder / "bin" / "python"
 
 
 def ours(name: str, kind: str, tolerance: float, solver: str | None = None) -> Callable[[Any], Any]:
@@ -91,7 +81,7 @@ def race(
     if not our_error <= their_error < 0.05:
         print("  the two do not give the same answer at a matched accuracy")
         return False
-    return timing.verdict("  summer2 over hbvdsl", seconds["summer2"] / seconds["hbvdsl"], least=1)
+    return timing.verdict("  summer2 over hbvdsl", seconds["summer2"] / seconds["hbvdsl"], least=1.5)
 
 
 def main() -> bool:
@@ -99,7 +89,7 @@ def main() -> bool:
     parser.add_argument("--model", choices=list(CASES), help="only this model")
     chosen, met = parser.parse_args().model, []
     timing.use_cores(1)
-    python = summer_python()
+    python = python_with("summer2", PACKAGES)
     cache = {
         "JAX_COMPILATION_CACHE_DIR": str(python.parents[1] / "xla"),
         "JAX_CPU_ENABLE_ASYNC_DISPATCH": "false",

@@ -1,4 +1,4 @@
-"""What a careful person writes with diffrax: a scatter-add for each flow, Tsit5, tolerances of 1e-6.
+"""What a careful person writes with diffrax: a scatter-add for each flow, and Tsit5.
 
 It is jitted, computes its rates outside the vector field, declares its jumps and saves only the end state.
 """
@@ -26,14 +26,12 @@ from benchmarks.baselines.inputs import (
     R,
     S,
     rates,
-    read_demography,
 )
-from benchmarks.timing import cpu_seconds, serve
 
 jax.config.update("jax_enable_x64", True)
 
 
-def population_run(data: Demography) -> Callable[[dict[str, float]], Float[Array, "compartment sex age"]]:
+def population_run(data: Demography) -> Callable[..., Float[Array, "compartment sex age"]]:
     in_band = np.eye(4)[BAND]
 
     def between(table: np.ndarray, t: Array) -> Array:
@@ -43,7 +41,7 @@ def population_run(data: Demography) -> Callable[[dict[str, float]], Float[Array
         return (1 - share) * jnp.asarray(table)[i] + share * jnp.asarray(table)[i + 1]
 
     @jax.jit
-    def run(p: dict[str, float]) -> Array:
+    def run(p: dict[str, float], tolerance: float) -> Array:
         flows, chronic, waifw = rates(p, jnp)
 
         def field(t: Any, y: Array, _: None) -> Array:
@@ -68,18 +66,13 @@ def population_run(data: Demography) -> Callable[[dict[str, float]], Float[Array
             return dy.at[S, :, 0].add(SEX_AT_BIRTH * (fertility @ everyone[0] - infected))
 
         def solve(y: Array, start: float, end: float) -> Array:
-            control = diffrax.PIDController(rtol=1e-6, atol=1e-6, jump_ts=data.coverage_years)
+            control = diffrax.PIDController(rtol=tolerance, atol=tolerance, jump_ts=data.coverage_years)
             term = diffrax.ODETerm(field)
             return diffrax.diffeqsolve(
-                term, diffrax.Tsit5(), start, end, None, y, stepsize_controller=control
+                term, diffrax.Tsit5(), start, end, None, y, stepsize_controller=control, max_steps=None
             ).ys[0]
 
         y = solve(jnp.asarray(data.initial), START, RESCALE)
         return solve(y * data.people_1950 / y.sum(0), RESCALE, END)
 
     return run
-
-
-if __name__ == "__main__":
-    _run = population_run(read_demography())
-    serve(lambda p: cpu_seconds(lambda: _run(p).block_until_ready()))
