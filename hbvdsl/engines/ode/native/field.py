@@ -17,7 +17,7 @@ from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, Level
 from hbvdsl.ir.program import state_count
 
-# With fewer states, XLA's one kernel for the whole loop beats a call out of it on every step.
+# With fewer states, a run is too quick to repay the second that native code takes to compile.
 LEAST_STATES = 300
 # A step's time and length, and how far through it a stage is.
 TIME, H, SHARE = map(graph.array, ["time", "h", "share"])
