@@ -86,7 +86,7 @@ def _of_measures(scope: Scope, what: Node, when: Node, context: Context) -> tupl
     if delays_in([value]) or records_in([value]):
         raise error(
             "E0320",
-            "a delayed count, a peak, a first time or a reproduction number cannot be delayed",
+            "a delayed output, a peak, a first time or a reproduction number cannot be delayed",
             what.span,
         )
     delay = _delay(scope, when, context)

@@ -111,7 +111,9 @@ class Echoes:
             for lag, cells in pasts.by_length(end.args[0]).items():
                 entered, arrived, hazard = (self._echo(self._feed(state), lag) for state in own[1:])
                 inflow = self._echo(self._inflows[own], lag)
-                survivors = mul(cells, operate("exp", sub(hazard, own.hazard)))
+                # A draw may give a length that the spec could not, and such a stay would never end.
+                is_sound = operate("select", operate("lt", ZERO, lag), ONE, UNDEFINED)
+                survivors = mul(cells, is_sound, operate("exp", sub(hazard, own.hazard)))
                 leaving.append(mul(survivors, inflow))
                 gone.append(mul(operate("lt", build.const(0.5), share), survivors, entered))
                 self._pulses.setdefault(lag, {})[inflow] = arrived

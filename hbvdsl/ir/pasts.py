@@ -22,7 +22,9 @@ def past(value: Expr, lag: Expr, start: float) -> Expr:
         return value
     parts = []
     for one, cells in by_length(lag).items():
-        if value.level == Level.TIME:
+        if one.equals(0):
+            parts.append(build.mul(cells, value))
+        elif value.level == Level.TIME:
             then = build.operate("max", build.sub(build.TIME, one), build.const(start))
             parts.append(build.mul(cells, build.substitute(value, {build.TIME: then})))
         else:

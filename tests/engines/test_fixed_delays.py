@@ -281,3 +281,32 @@ def test_r0_and_the_final_size_with_fixed_stays(write):
 def test_what_cannot_be_followed_is_refused(write, code, more):
     with pytest.raises(HbvError, match=code):
         analyse(write(FADING + "    " + more))
+
+
+def test_a_lag_of_0_in_one_stratum_reads_the_present(write):
+    spec = """
+        time 0 to 30 days
+        axis group = a, b
+        compartments X, Y by group
+        let lag by group = [0, 5]
+        init X = 100 each
+        flow fall: X -> outside at 0.1
+        flow rise: outside -> Y total delayed(X, lag)
+    """
+    found = hbvdsl.load(write(spec)).simulate([30], by=["group"])["Y"].values.ravel()
+    assert found == pytest.approx([1000 * (1 - np.exp(-3)), 500 + 1000 * (1 - np.exp(-2.5))], rel=1e-6)
+
+
+def test_a_draw_with_an_impossible_stay_or_lag_fails(write):
+    spec = """
+        time 0 to 30 days
+        compartments X, Q, Y
+        param stay = 5; param lag = 2
+        init X = 100
+        flow fall: X -> Q at 0.001 * delayed(X, lag)
+        flow release: Q -> Y after stay
+    """
+    model = hbvdsl.load(write(spec))
+    for code, values in (("E0319", {"stay": 0}), ("E0319", {"stay": -1}), ("E0320", {"lag": -1})):
+        with pytest.raises(HbvError, match=code):
+            model.simulate([30], values)

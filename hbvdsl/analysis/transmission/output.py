@@ -20,7 +20,7 @@ from hbvdsl.analysis.transmission.effective import per_case
 from hbvdsl.analysis.transmission.roles import Probe, check_supported, ends, reached, roles_of
 from hbvdsl.analysis.transmission.stays import with_stays_as_rates
 from hbvdsl.diagnostics import HbvError, error
-from hbvdsl.ir import build
+from hbvdsl.ir import build, pasts
 from hbvdsl.ir.ageing import growing_older
 from hbvdsl.ir.axes import Axis, shape_of
 from hbvdsl.ir.build import add, const, div, mul, operate, sub, total
@@ -51,7 +51,10 @@ def with_reproduction_number(program: Program) -> Program:
         number = _number(program)
     except HbvError as failure:
         (first, *_), span = failure.diagnostics, asking[0].span
-        raise HbvError(replace(first, span=first.span or span, hint=_BY_HAND)) from None
+        # `r0` cannot take a delayed rate either.
+        is_delayed = pasts.pasts_in(leg.size for leg in pasts.flowing(program))
+        hint = first.hint if is_delayed else _BY_HAND
+        raise HbvError(replace(first, span=first.span or span, hint=hint)) from None
 
     @functools.cache
     def filled(expr: Expr) -> Expr:

@@ -12,7 +12,7 @@ from hbvdsl.diagnostics import Diagnostic
 from hbvdsl.engines.ode.layout import Layout
 from hbvdsl.engines.ode.outcome import NEGATIVE, TOO_MANY_STEPS, Ending
 from hbvdsl.engines.ode.timeline import FIRST_ACTION, RESTART
-from hbvdsl.ir import build
+from hbvdsl.ir import build, pasts
 from hbvdsl.ir.axes import shape_of
 from hbvdsl.ir.expr import Expr, Level, walk
 from hbvdsl.ir.jumps import declare_jumps, extent_of, reads_time
@@ -47,9 +47,24 @@ def _worst(values: Mapping[Any, np.ndarray]) -> tuple[Any, int]:
     return key, int(scores[key].argmax())
 
 
+def _impossible_delay(program: Program, parameters: Mapping[Expr, Any]) -> Diagnostic | None:
+    for leg in pasts.flowing(program):
+        if (end := pasts.ending_of(leg)) and (length := interpret(end.args[0], parameters).min()) <= 0:
+            hint = "for no stay at all, use a variant of the spec whose flow goes straight on"
+            return Diagnostic(
+                "E0319", f"a stay must be longer than 0, and this is {length:g}", leg.span, hint
+            )
+        for past in pasts.pasts_in([leg.size]):
+            if (lag := interpret(past.args[1], parameters).min()) < 0:
+                return Diagnostic("E0320", f"a delay cannot be negative, and this is {lag:g}", leg.span)
+    return None
+
+
 def explain_ending(
     program: Program, system: System, parameters: Mapping[Expr, Any], ending: Ending
 ) -> Diagnostic:
+    if system.lookback and (fault := _impossible_delay(program, parameters)):
+        return fault
     time = float(ending.time)
     when = f"at time {time:.6g}"
     states = Layout(list(system.slopes)).states

@@ -6,11 +6,12 @@ diffrax's loop serves every solver, and pays for that on each step. This one ser
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from hbvdsl.compiler.native.fusing import Unfused
 from hbvdsl.compiler.trees import either
@@ -25,6 +26,16 @@ from hbvdsl.engines.ode.solver import Purpose, Solver, State
 from hbvdsl.engines.ode.stepper import Problem, Step, Stepper
 from hbvdsl.engines.ode.switching import Scalar
 from hbvdsl.engines.ode.timeline import Stops
+
+
+class _Aim(NamedTuple):
+    plan: Plan
+    time: Scalar
+    h: Scalar
+
+
+def _is_unfinished(progress: Progress) -> Bool[Array, ""]:
+    return (progress.done < 1) & (progress.status == OK)
 
 
 class FastSolver(Solver):
@@ -49,84 +60,61 @@ class FastSolver(Solver):
         return None if memory[0] is None else memory[0].steps
 
     def advance(self, stretch: Stretch, state: State, purpose: Purpose) -> State:
-        field, frame, kernel = self.field, stretch.frame, self.fusing(purpose).kernel
-
-        lockstep = self.lockstep
-
-        def is_unfinished(progress: Progress) -> Array:
-            return (progress.done < 1) & (progress.status == OK)
+        kernel = self.fusing(purpose).kernel
 
         def attempt(state: State) -> State:
             y, totals, progress, (tape, scratch) = state
-
-            def planned(old: tuple[Progress, Tape | None]) -> tuple[Any, tuple[Plan, Scalar, Scalar]]:
-                progress, tape = old
-                plan = self.control.plan(stretch, progress, y)
-                h = (plan.reached - progress.done) * stretch.length
-                return (progress, tape and tape.starting(y)), (
-                    plan,
-                    stretch.start + progress.done * stretch.length,
-                    h,
-                )
-
-            (progress, tape), (plan, time, h) = kernel(planned, (progress, tape))
-
-            def take(frame: Frame, y: Arrays) -> tuple[Step, Arrays]:
-                more = None
-                if entering.is_needed(field, differentiated=purpose == "forward"):
-                    y, more = entering.entered(
-                        field,
-                        plan.regime,
-                        frame,
-                        time,
-                        h,
-                        y,
-                        is_open=stretch.length > 0,
-                        differentiated=purpose == "forward",
-                    )
-                step, used = self.stepper.step(Problem(frame, plan.regime, time, h), y, scratch)
-                return step if more is None else step._replace(growth=added(step.growth, more)), used
-
+            (progress, tape), aim = kernel(functools.partial(self._planned, stretch, y), (progress, tape))
+            take = functools.partial(self._take, aim, stretch.length > 0, purpose, scratch)
             if progress.probe is None:
-                (step, scratch), tangent = take(frame, y), None
+                (step, scratch), tangent = take(stretch.frame, y), None
             else:
-                step, tangent, scratch = jax.jvp(
-                    take, (frame, y), (stretch.nudge, progress.probe[0]), has_aux=True
-                )
+                changes = (stretch.nudge, progress.probe[0])
+                step, tangent, scratch = jax.jvp(take, (stretch.frame, y), changes, has_aux=True)
+            judged = functools.partial(self._judged, stretch, aim, step, tangent)
+            state = kernel(judged, State(y, totals, progress, tape))[0]
+            return state._replace(memory=(state.memory, scratch))
 
-            def judged(old: Any) -> tuple[Any, None]:
-                y, totals, progress, tape = old
-                landed = step._replace(y=field.landed(frame, plan.regime, time + h, step.y))
-                good, further = self.control.judge(stretch, progress, plan, y, totals, landed, tangent)
-                if lockstep:
-                    if tape:
-                        further = further._replace(
-                            status=jnp.where(tape.is_full, TOO_MANY_STEPS, further.status)
-                        )
-                    good, further = (
-                        good & is_unfinished(progress),
-                        either(is_unfinished(progress), further, progress),
-                    )
-                tape = tape and tape.ending(further.done, good, lockstep.anyone(good) if lockstep else good)
-                return (
-                    *either(good, (landed.y, added(totals, step.growth)), (y, totals)),
-                    further,
-                    tape,
-                ), None
+        return jax.lax.while_loop(lambda s: self._anyone(_is_unfinished(s.progress)), attempt, state)
 
-            y, totals, progress, tape = kernel(judged, (y, totals, progress, tape))[0]
-            return State(y, totals, progress, (tape, scratch))
+    def _anyone(self, condition: Bool[Array, ""]) -> Bool[Array, ""]:
+        return self.lockstep.anyone(condition) if self.lockstep else condition
 
-        def goes_on(state: State) -> Array:
-            return (
-                lockstep.anyone(is_unfinished(state.progress)) if lockstep else is_unfinished(state.progress)
+    def _planned(self, stretch: Stretch, y: Arrays, old: tuple[Progress, Tape | None]) -> tuple[Any, _Aim]:
+        progress, tape = old
+        plan, done = self.control.plan(stretch, progress, y), progress.done
+        aim = _Aim(plan, stretch.start + done * stretch.length, (plan.reached - done) * stretch.length)
+        return (progress, tape and tape.starting(y)), aim
+
+    def _take(
+        self, aim: _Aim, is_open: Any, purpose: Purpose, scratch: Arrays, frame: Frame, y: Arrays
+    ) -> tuple[Step, Arrays]:
+        (plan, time, h), is_forward, more = aim, purpose == "forward", None
+        if entering.is_needed(self.field, differentiated=is_forward):
+            y, more = entering.entered(
+                self.field, plan.regime, frame, time, h, y, is_open=is_open, differentiated=is_forward
             )
+        step, scratch = self.stepper.step(Problem(frame, plan.regime, time, h), y, scratch)
+        return step if more is None else step._replace(growth=added(step.growth, more)), scratch
 
-        return jax.lax.while_loop(goes_on, attempt, state)
+    def _judged(
+        self, stretch: Stretch, aim: _Aim, step: Step, tangent: Step | None, old: State
+    ) -> tuple[State, None]:
+        """Here the state's memory is its tape alone."""
+        (plan, time, h), (y, totals, progress, tape) = aim, old
+        step = step._replace(y=self.field.landed(stretch.frame, plan.regime, time + h, step.y))
+        good, further = self.control.judge(stretch, progress, plan, y, totals, step, tangent)
+        if self.lockstep:
+            if tape:
+                further = further._replace(status=jnp.where(tape.is_full, TOO_MANY_STEPS, further.status))
+            takes_part = _is_unfinished(progress)
+            good, further = good & takes_part, either(takes_part, further, progress)
+        y, totals = either(good, (step.y, added(totals, step.growth)), (y, totals))
+        return State(y, totals, further, tape and tape.ending(further.done, good, self._anyone(good))), None
 
     def record(self, steady: Steady, stops: Stops, direction: Steady | None) -> tuple[Solution, Any]:
-        def forward(solver: Solver, *inputs: Any) -> tuple[Solution, Record]:
-            solution, (tape, _), (counts, *states) = solver.walk(inputs[0], inputs[1], inputs[2], "reverse")
+        def forward(solver: Solver, steady: Steady, stops: Stops, direction: Any) -> tuple[Solution, Record]:
+            solution, (tape, _), (counts, *states) = solver.walk(steady, stops, direction, "reverse")
             # A failed run has no gradient, so there is nothing to walk back through.
             is_ok = solution.ending.status == OK
             if tape.taken is None:
