@@ -26,6 +26,8 @@ FRAME = "%frame"
 # The minor versions of XLA's `c_api.h` whose structures have the offsets used here.
 _KNOWN_VERSIONS = range(3, 6)
 _ARGUMENTS, _RESULTS, _DATA = 72, 112, 24
+# JIT's own code model lets code lie far from its constants in memory. With a small one, LLVM would then abort.
+_OPTIONS = {"opt": 2, "codemodel": "jitdefault", "jit": True}
 
 # XLA first calls a handler with an extension of type 1, to ask which version of the interface it was built for.
 _HANDLER = """
@@ -112,7 +114,7 @@ def _processor() -> tuple[str, str]:
 def _machine() -> Any:
     cpu, features = _processor()
     target = _llvm().Target.from_triple(_llvm().get_process_triple())
-    return target.create_target_machine(cpu, features, opt=2, reloc="pic", codemodel="small", jit=True)
+    return target.create_target_machine(cpu, features, **_OPTIONS)
 
 
 def _compiled(text: str) -> bytes:
@@ -168,7 +170,10 @@ def link(functions: Sequence[Function]) -> str:
     text = "\n".join([*declarations, *(function.text for function in functions)])
     with _lock:
         version, machine = _interface_version(), (*_processor(), _llvm().llvm_version_info, sys.platform)
-        name = _PREFIX + hashlib.sha256(f"{text}{_HANDLER}{version}{machine}".encode()).hexdigest()[:32]
+        name = (
+            _PREFIX
+            + hashlib.sha256(f"{text}{_HANDLER}{_OPTIONS}{version}{machine}".encode()).hexdigest()[:32]
+        )
         if not _restore(name):
             code = _compiled(text + _HANDLER.format(name=name, entry=functions[-1].name, version=version))
             cache.store().put(name, code)

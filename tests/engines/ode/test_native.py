@@ -216,3 +216,33 @@ def test_the_coefficients_of_tsit5_are_those_of_diffrax():
         jnp.stack([ours.times, ours.weights, ours.error_weights]),
         [[0, *theirs.c], theirs.b_sol, theirs.b_error],
     )
+
+
+FAR_APART = """
+import mmap, jax, numpy as np
+from hbvdsl.compiler.native import linking
+from hbvdsl.compiler.native.assembly import Function
+
+def linked(number):
+    code = Function("test", [linking.FRAME])
+    linking.open_buffers(code, 1, 1)
+    value = code.arithmetic("mul", [code.load("%argument0", 0, [], 1), code.number(number, 1)], 1)
+    code.store(code.arithmetic("exp", [value], 1), "%result0", 0, [], 1)
+    return jax.ffi.ffi_call(linking.link([code]), jax.ShapeDtypeStruct((), float))
+
+linked(0.1)
+# Single pages are left free, 8 GB from the next, as may happen in a process that has run for long.
+pages = [mmap.mmap(-1, mmap.PAGESIZE) for _ in range(20_000)]
+gap = mmap.mmap(-1, 8 << 30, mmap.MAP_PRIVATE, prot=0)
+for n in range(1, 13):
+    pages[-2 * n].close()
+    call = linked(n / 7)
+assert np.isclose(call(2.0), np.exp(24 / 7))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it relies on where Linux puts new pages")
+def test_code_and_its_constants_may_lie_far_apart_in_memory(tmp_path):
+    subprocess.run(
+        [sys.executable, "-c", FAR_APART], env=os.environ | {"HBVDSL_CACHE": str(tmp_path)}, check=True
+    )
