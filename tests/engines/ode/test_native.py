@@ -219,7 +219,7 @@ def test_the_coefficients_of_tsit5_are_those_of_diffrax():
 
 
 FAR_APART = """
-import mmap, jax, numpy as np
+import ctypes, mmap, jax, numpy as np
 from hbvdsl.compiler.native import linking
 from hbvdsl.compiler.native.assembly import Function
 
@@ -230,14 +230,17 @@ def linked(number):
     code.store(code.arithmetic("exp", [value], 1), "%result0", 0, [], 1)
     return jax.ffi.ffi_call(linking.link([code]), jax.ShapeDtypeStruct((), float))
 
+def address(block):
+    return ctypes.addressof(ctypes.c_char.from_buffer(block))
+
 linked(0.1)
-# Single pages are left free, 8 GB from the next, as may happen in a process that has run for long.
-pages = [mmap.mmap(-1, mmap.PAGESIZE) for _ in range(20_000)]
-gap = mmap.mmap(-1, 8 << 30, mmap.MAP_PRIVATE, prot=0)
-for n in range(1, 13):
-    pages[-2 * n].close()
-    call = linked(n / 7)
-assert np.isclose(call(2.0), np.exp(24 / 7))
+# One page is left free, 3 GB from the next, as may happen in a process that has run for long.
+hole, gap, filling = mmap.mmap(-1, mmap.PAGESIZE), mmap.mmap(-1, 3 << 30), []
+for size in (1 << 24, 1 << 18, mmap.PAGESIZE):
+    while address(block := mmap.mmap(-1, size)) > address(gap):
+        filling.append(block)
+hole.close()
+assert np.isclose(linked(0.3)(2.0), np.exp(0.6))
 """
 
 
