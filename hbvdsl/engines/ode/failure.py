@@ -63,8 +63,8 @@ def _impossible_delay(program: Program, parameters: Mapping[Expr, Any]) -> Diagn
 def explain_ending(
     program: Program, system: System, parameters: Mapping[Expr, Any], ending: Ending
 ) -> Diagnostic:
-    if system.lookback and (fault := _impossible_delay(program, parameters)):
-        return fault
+    if system.lookback and (impossible := _impossible_delay(program, parameters)):
+        return impossible
     time = float(ending.time)
     when = f"at time {time:.6g}"
     states = Layout(list(system.slopes)).states
