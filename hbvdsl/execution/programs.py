@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hbvdsl.compiler.stored import Stored
+from hbvdsl.compiler.trees import noted
 
 Columns = Sequence[np.ndarray]
 
@@ -58,9 +59,7 @@ def _first_rows(function: Callable[..., Any], count: Any, *columns: Any) -> Any:
 
     def add_row(i: Any, results: Any) -> Any:
         row = once(*(jax.lax.dynamic_index_in_dim(each, i, keepdims=False) for each in columns))
-        return jax.tree.map(
-            lambda whole, x: jax.lax.dynamic_update_index_in_dim(whole, x, i, 0), results, row
-        )
+        return noted(results, i, row)
 
     blank = jax.tree.map(lambda x: jnp.zeros((len(columns[0]), *x.shape), x.dtype), shapes)
     return jax.lax.fori_loop(0, count, add_row, blank)

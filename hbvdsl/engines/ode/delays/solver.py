@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from hbvdsl.compiler.both_modes import in_both_modes
 from hbvdsl.compiler.echoes import Lookback
-from hbvdsl.compiler.trees import either
+from hbvdsl.compiler.trees import either, noted
 from hbvdsl.engines.ode.delays.history import Count, Entry, History
 from hbvdsl.engines.ode.delays.moves import FREE, STOP, Choice, Flat, Inputs, Moves
 from hbvdsl.engines.ode.delays.steering import SMOOTH, Pace, Steering
@@ -67,10 +67,6 @@ def just_arrived(lookback: Lookback, start: Values) -> Values:
         **start,
         **{state: people for own, people in waiting.items() for state in (own.entered, own.arrived)},
     }
-
-
-def _put(series: Any, index: Count, values: Any) -> Any:
-    return jax.tree.map(lambda s, v: jax.lax.dynamic_update_index_in_dim(s, v, index, 0), series, values)
 
 
 class DelaySolver:
@@ -188,8 +184,8 @@ class DelaySolver:
                 either(restarts, fresh._replace(level=level, largest=sizes), paced),
                 history,
                 entry,
-                _put(now.saved, now.stop, (y, totals)),
-                now.tape and _put(now.tape, now.moves, move),
+                noted(now.saved, now.stop, (y, totals)),
+                now.tape and noted(now.tape, now.moves, move),
                 now.moves + good,
                 now.tries + 1,
                 status,
@@ -212,7 +208,7 @@ class DelaySolver:
         )
         first = first._replace(
             pace=fresh._replace(level=zero, largest=jnp.abs(jax.lax.stop_gradient(y))),
-            saved=_put(saved, zero, (y, moves.no_growth)),
+            saved=noted(saved, zero, (y, moves.no_growth)),
             status=steering.harm(jax.lax.stop_gradient(y), fresh),
             culprit=zero + RESTART,
         )
