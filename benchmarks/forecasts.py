@@ -1,6 +1,6 @@
 """How often two-week forecasts cover what then happens: `python -m benchmarks.forecasts [EPIDEMICS]`.
 
-Each epidemic's parameters are drawn from the priors of specs/swiss_walk.hbv, and its cases from the likelihood,
+Each epidemic's parameters are drawn from the priors of the shared Swiss walk, and its cases from the likelihood,
 with NumPy and SciPy alone. NUTS, which the default fit also chooses, sees the first 4 or 8 weeks. Its
 chains are short, so that many epidemics can be afforded. Results gather in results/forecasts, so a run that is
 stopped goes on where it was. Delete that folder to start again.
@@ -18,12 +18,13 @@ from scipy.integrate import solve_ivp
 
 import hbvdsl
 from benchmarks.calibration_checks import fitter
-from benchmarks.common import RESULTS, ROOT
+from benchmarks.common import RESULTS, SHARED
+from benchmarks.swiss_walk import shortened
 from benchmarks.timing import verdict
 from hbvdsl.inference.job import Sample
 from hbvdsl.inference.posterior.problem import Problem
 
-SPEC, FOLDER = ROOT / "benchmarks/specs/swiss_walk.hbv", RESULTS / "forecasts"
+FOLDER = RESULTS / "forecasts"
 ORIGINS, AHEAD, PEOPLE = (28, 56), 14, 8.57e6
 
 
@@ -56,7 +57,8 @@ def load(cases: np.ndarray) -> hbvdsl.Model:
     dates = pd.date_range("2020-02-24", periods=len(cases) + 1)
     table = pd.DataFrame({"date": dates[:-1], "date_end": dates[1:], "value": cases})
     table.to_csv(FOLDER / "swiss_random_walk.csv", index=False)
-    return hbvdsl.load(SPEC, data=FOLDER)
+    (spec := FOLDER / "swiss_walk.hbv").write_text(shortened(SHARED))
+    return hbvdsl.load(spec)
 
 
 @functools.cache

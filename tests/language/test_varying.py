@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, interpolate, stats
 
 import hbvdsl
+from benchmarks.swiss_walk import shortened
 from hbvdsl.analysis.loading import load_declarations
 from hbvdsl.analysis.program import analyse
 from hbvdsl.editor.document import Document
@@ -25,7 +26,6 @@ axis sex = f, m
 compartments A, B by age, sex
 init A = 1 each
 """
-SWISS = (Path(__file__).parents[2] / "benchmarks/specs/swiss_walk.hbv").read_text()
 
 
 def spec(text):
@@ -212,15 +212,15 @@ def test_set_takes_one_member_or_all(write, run):
 def test_the_swiss_walk_in_18_lines_has_the_same_posterior(shared, write):
     from hbvdsl.inference.posterior.problem import Problem
 
-    folder = shared / "cases/posteriors"
-    models = hbvdsl.load(write(SWISS), data=folder), hbvdsl.load(folder / "swiss_random_walk.hbv")
+    folder, short = shared / "cases/posteriors", shortened(shared)
+    models = hbvdsl.load(write(short), data=folder), hbvdsl.load(folder / "swiss_random_walk.hbv")
     scores, logs = 0.5 * np.random.default_rng(0).standard_normal((10, 15)), []
     for problem in (Problem(model, "likelihood", smooth=True) for model in models):
         thetas = problem.thetas(scores)
         logs.append(
             problem.prior.log_densities(thetas).sum(1) - problem.loss(problem.simulate(thetas), thetas)
         )
-    assert len(SWISS.splitlines()) == 18 and np.isfinite(logs).all()
+    assert len(short.splitlines()) == 18 and np.isfinite(logs).all()
     np.testing.assert_allclose(*logs, rtol=1e-9)
 
 
