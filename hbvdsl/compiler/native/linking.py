@@ -14,18 +14,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hbvdsl.compiler import runtime  # noqa: F401  # isort: skip
+from hbvdsl.compiler import runtime  # isort: skip
 
 import jax
 
 from hbvdsl import cache
 from hbvdsl.compiler.native.assembly import Function
+from hbvdsl.compiler.native.translation.scalars import Code
 
 _PREFIX = "hbvdsl_native_"
 FRAME = "%frame"
 # The minor versions of XLA's `c_api.h` whose structures have the offsets used here.
 _KNOWN_VERSIONS = range(3, 6)
-_ARGUMENTS, _RESULTS, _DATA = 72, 112, 24
+_EXTENSION, _ARGUMENTS, _RESULTS, _DATA = 8, 72, 112, 24
 # JIT's own code model lets code lie far from its constants in memory. With a small one, LLVM would then abort.
 _OPTIONS = {"opt": 2, "codemodel": "jitdefault", "jit": True}
 
@@ -90,7 +91,12 @@ def is_available() -> bool:
     return is_wanted() and _interface_version() in _KNOWN_VERSIONS and _llvm() is not None
 
 
-def open_buffers(code: Function, arguments: int, results: int) -> None:
+def serves() -> bool:
+    """Whether what is being traced now may use native code."""
+    return runtime.on_a_cpu() and jax.config.values["jax_enable_x64"] and is_available()
+
+
+def open_buffers(code: Function | Code, arguments: int, results: int) -> None:
     """Names the data of a call's arrays `%argument0`, `%result0` and so on."""
 
     def field(pointer: str, offset: int, name: str | None = None) -> str:
@@ -102,6 +108,27 @@ def open_buffers(code: Function, arguments: int, results: int) -> None:
         buffers = field(FRAME, offset)
         for n in range(count):
             field(field(buffers, 8 * n), _DATA, f"%{kind}{n}")
+
+
+def is_ours(name: str) -> bool:
+    return name.startswith(_PREFIX)
+
+
+def call(code: Code, name: str, arguments: Sequence[str], results: Sequence[str]) -> None:
+    """Calls a handler as XLA would, from pointers to its arrays."""
+
+    def holding(fields: dict[int, str]) -> str:
+        block = code.on_stack(max(fields, default=0) + 8)
+        for offset, pointer in fields.items():
+            code.do(f"store ptr {pointer}, ptr {code.define(f'getelementptr i8, ptr {block}, i64 {offset}')}")
+        return block
+
+    def listed(pointers: Sequence[str]) -> str:
+        return holding({8 * n: holding({_DATA: pointer}) for n, pointer in enumerate(pointers)})
+
+    code.declare(f"declare ptr @{name}(ptr)")
+    frame = holding({_EXTENSION: "null", _ARGUMENTS: listed(arguments), _RESULTS: listed(results)})
+    code.define(f"call ptr @{name}(ptr {frame})")
 
 
 def _processor() -> tuple[str, str]:
@@ -117,15 +144,21 @@ def _machine() -> Any:
     return target.create_target_machine(cpu, features, **_OPTIONS)
 
 
-def _compiled(text: str) -> bytes:
+def _compiled(text: str, *, is_vectorised: bool) -> bytes:
     llvm, machine = _llvm(), _machine()
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_instruction_combine_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1)))
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_vectorization, options.slp_vectorization, options.loop_unrolling = True, False, False
+    builder = llvm.create_pass_builder(machine, options)
+    if is_vectorised:
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+    else:
+        passes = builder.getModulePassManager()
+    passes.run(module, builder)
     return machine.emit_object(module)
 
 
@@ -144,7 +177,8 @@ def _register(name: str, code: bytes) -> None:
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address(name))
+    llvm.add_symbol(name, address := engine.get_function_address(name))
+    handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(address)
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
     _engines[name] = engine
 
@@ -152,22 +186,30 @@ def _register(name: str, code: bytes) -> None:
 def _restore(name: str) -> bool:
     """Makes a handler that was linked before, perhaps by another process, known to XLA. False if it has gone."""
     with _lock:
-        if name not in _engines and is_available() and (code := cache.store().get(name)):
+        code = name not in _engines and is_available() and cache.store().get(name)
+        if code and all(map(_restore, _handlers_in(code) - {name})):
             _register(name, code)
         return name in _engines
 
 
+def _handlers_in(code: bytes) -> set[str]:
+    return {name.decode() for name in re.findall(_PREFIX.encode() + b"[0-9a-f]{32}", code)}
+
+
 def restore_all(executable: bytes) -> bool:
     """The same, for each handler that a stored executable calls."""
-    return all(
-        _restore(name.decode()) for name in set(re.findall(_PREFIX.encode() + b"[0-9a-f]{32}", executable))
-    )
+    return all(map(_restore, _handlers_in(executable)))
 
 
 def link(functions: Sequence[Function]) -> str:
     """The name by which XLA can call the last function. It stands for the code and for this processor."""
     declarations = sorted({line for function in functions for line in function.declarations})
     text = "\n".join([*declarations, *(function.text for function in functions)])
+    return link_text(text, functions[-1].name, is_vectorised=True)
+
+
+def link_text(text: str, entry: str, *, is_vectorised: bool) -> str:
+    """Code that `is_vectorised` already needs few of LLVM's passes."""
     with _lock:
         version, machine = _interface_version(), (*_processor(), _llvm().llvm_version_info, sys.platform)
         name = (
@@ -175,7 +217,9 @@ def link(functions: Sequence[Function]) -> str:
             + hashlib.sha256(f"{text}{_HANDLER}{_OPTIONS}{version}{machine}".encode()).hexdigest()[:32]
         )
         if not _restore(name):
-            code = _compiled(text + _HANDLER.format(name=name, entry=functions[-1].name, version=version))
+            code = _compiled(
+                text + _HANDLER.format(name=name, entry=entry, version=version), is_vectorised=is_vectorised
+            )
             cache.store().put(name, code)
             _register(name, code)
     return name

@@ -27,7 +27,7 @@ from hbvdsl.engines.ode.ssp import Ssp
 from hbvdsl.engines.ode.ssprk import SSPRK104
 from hbvdsl.engines.ode.stepper import Step
 from hbvdsl.engines.ode.switching import Regime
-from hbvdsl.engines.ode.timeline import Stops
+from hbvdsl.engines.ode.timeline import RowCounts, Stops
 from hbvdsl.engines.ode.tsit5 import Tsit5
 
 # The state, and how much the totals have grown in the stretch.
@@ -152,7 +152,7 @@ class _Controller(diffrax.AbstractStepSizeController):
 
 class DiffraxSolver(Solver):
     def __init__(
-        self, method: str, gauge: Gauge, most_steps: int, stops_move: bool, row_counts: tuple[int, int]
+        self, method: str, gauge: Gauge, most_steps: int, stops_move: bool, row_counts: RowCounts
     ) -> None:
         super().__init__(Control(gauge, *_METHODS[method], most_steps), stops_move, row_counts)
         self.method = method

@@ -13,6 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hbvdsl.compiler.cohorts import followed, in_cohort, with_cohort
+from hbvdsl.compiler.native import linking
+from hbvdsl.compiler.native.translation.call import with_derivatives
+from hbvdsl.compiler.runtime import in_many_kernels
 from hbvdsl.compiler.system import Action, system_for
 from hbvdsl.diagnostics import Diagnostic
 from hbvdsl.engines.base import Engine, Reading
@@ -149,6 +152,29 @@ class OdeEngine(Engine):
         self, theta: Float[Array, " parameter"], state: Mapping[str, Array] | None
     ) -> tuple[Reading, dict[str, Array]]:
         """The reading, and the state at `until`."""
+
+        def solve(inputs: Any) -> Any:
+            reading, last = self._solve(*inputs)
+            return (reading.values, last), (reading.status, reading.evidence)
+
+        is_whole = (
+            self.accuracy.solver == "fast"
+            and linking.serves()
+            and not any(run.system.lookback for run in self._runs)
+        )
+        (values, last), (status, evidence) = (with_derivatives(solve) if is_whole else solve)((theta, state))
+        if any(run.is_large for run in self._runs):
+            # A sampler's loop around the whole model must not become one kernel.
+            status = in_many_kernels(status)
+        return Reading(values, status, evidence), last
+
+    @property
+    def _runs(self) -> list[Run]:
+        return [self._population, *(run for run, _, _ in self._followers.values())]
+
+    def _solve(
+        self, theta: Float[Array, " parameter"], state: Mapping[str, Array] | None
+    ) -> tuple[Reading, dict[str, Array]]:
         parameters = parameter_values(self.program, theta)
         compartments = self.program.compartments
         if state is None:
@@ -210,9 +236,7 @@ class OdeEngine(Engine):
         known: dict[Expr, Any] = {
             build.param(name): float(v) for name, v in zip(self.program.parameters, theta, strict=True)
         }
-        for run, ending in zip(
-            [self._population, *(run for run, _, _ in self._followers.values())], endings, strict=True
-        ):
+        for run, ending in zip(self._runs, endings, strict=True):
             if ending.status != OK:
                 return explain_ending(self.program, run.system, known, ending)
         return explain_unsettled(self.program, self._population.system, drift)

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvdsl.compiler.runtime import in_many_kernels
 from hbvdsl.compiler.system import System
 from hbvdsl.engines.ode.field import Field, Steady
 from hbvdsl.engines.ode.outcome import Ending
@@ -59,8 +58,8 @@ class Run:
         self.system: System = field.system
         self.timeline = Timeline(field.system, segments)
         self._jumps = self.timeline.jumps if self.system.lookback else []
-        self._is_large = state_count(field.states) > FEW_STATES
-        self._is_rough = self._is_large and accuracy.tolerance > _LOOSE
+        self.is_large = state_count(field.states) > FEW_STATES
+        self._is_rough = self.is_large and accuracy.tolerance > _LOOSE
         self._requests: dict[tuple[Expr, bool], Request] = {}
 
     def ask(self, measure: Expr, window: Window, segment: int) -> tuple[Request, int, int]:
@@ -139,8 +138,4 @@ class Run:
         states = dict(zip(layout.states, layout.unpack(solution.y, axis=1), strict=True))
         requests = list(self._requests.values())
         answers = answer(requests, states | self.field.named_totals(solution.totals), parameters)
-        ending = solution.ending
-        if self._is_large:
-            # A sampler's loop around the whole model must not become one kernel.
-            ending = ending._replace(status=in_many_kernels(ending.status))
-        return Result(list(zip(requests, answers, strict=True)), ending, states)
+        return Result(list(zip(requests, answers, strict=True)), solution.ending, states)

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hbvdsl.compiler.native.fusing import Unfused
 from hbvdsl.engines.ode.field import Field, Frame
 from hbvdsl.engines.ode.layout import Arrays, added
 from hbvdsl.engines.ode.switching import Regime, Scalar
@@ -87,7 +86,6 @@ class Stepper(abc.ABC):
     error_order: int
     # The largest stable step, as a multiple of the mean stay in a compartment.
     reach: float
-    fusing = Unfused()
 
     def __init__(self, field: Field) -> None:
         self.field = field

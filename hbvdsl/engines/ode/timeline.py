@@ -28,7 +28,8 @@ _SPARE_CELLS = 200
 class Stops(NamedTuple):
     """Each stop is reached by solving from `start` to `end`, and then its action is done.
 
-    The state and the totals are then saved in `rows`. Those that nothing reads all go to row 0.
+    `rows` say where the state and the totals are then saved, and where a tape keeps the state before an event.
+    Those that nothing reads all go to row 0.
     """
 
     start: Float[Array, " stop"]
@@ -36,7 +37,13 @@ class Stops(NamedTuple):
     piece: Float[Array, " stop"]
     action: Int[Array, " stop"]
     segment: Int[Array, " stop"]
-    rows: Int[Array, "stop 2"]
+    rows: Int[Array, "stop 3"]
+
+
+class RowCounts(NamedTuple):
+    states: int
+    totals: int
+    events: int
 
 
 @dataclass(frozen=True)
@@ -111,8 +118,9 @@ class Timeline:
         return self._rows[of_totals].setdefault(place, len(self._rows[of_totals]) + 1)
 
     @property
-    def row_counts(self) -> tuple[int, int]:
-        return len(self._rows[0]) + 1, len(self._rows[1]) + 1
+    def row_counts(self) -> RowCounts:
+        events = sum(stop[3] >= FIRST_ACTION for stop in self._fixed) + len(self._moving) * len(self.segments)
+        return RowCounts(len(self._rows[0]) + 1, len(self._rows[1]) + 1, events + 1)
 
     def arrange(self, parameters: Values) -> Stops:
         return self.for_tracing().arrange(parameters)
@@ -136,7 +144,7 @@ class _Schedule:
         moving: list[tuple[Expr, int]],
         segments: list[Segment],
         tie: float,
-        row_counts: tuple[int, int],
+        row_counts: RowCounts,
     ) -> None:
         self._moving, self.segments, self._tie, self.moves = moving, segments, tie, bool(moving)
         self.row_counts = row_counts
@@ -172,5 +180,7 @@ class _Schedule:
         order = xp.lexsort((action, phase, instant))
         end = (ordered[instant] + (time - fixed))[order]
         start = xp.where(action[order] == RESTART, end, xp.roll(end, 1))
+        is_event = action[order] >= FIRST_ACTION
+        rows = xp.column_stack([rows[order], xp.cumsum(is_event) * is_event])
         piece = start + xp.maximum(end - start, self._tie) / 2
-        return [start, end, piece, action[order], segment[order], rows[order]]
+        return [start, end, piece, action[order], segment[order], rows]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hbvdsl
-from hbvdsl.engines.ode import adjoint
+from hbvdsl.engines.ode import tape
 
 EVERYTHING = """
     time 0 to 8 years
@@ -35,7 +35,7 @@ ROWS = "outcome,cohort,time,time_end,value\nrisk,ill,2,6,1\ndoses,,8,,1\ncases,,
 @pytest.mark.parametrize(("solver", "tolerance"), [("fast", 1e-9), ("fast", 4e-5)])
 def test_gradients_match_finite_differences(write, monkeypatch, solver, tolerance):
     # A short tape makes the reverse pass solve for the states that it has lost.
-    monkeypatch.setattr(adjoint, "TAPE_STEPS", (3, 3))
+    monkeypatch.setattr(tape, "RING_STEPS", (3, 3))
     write(ROWS, "rows.csv")
     model = hbvdsl.load(write(EVERYTHING), solver=solver, tolerance=tolerance)
     exact = hbvdsl.load(write(EVERYTHING), tolerance=1e-12)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import hbvdsl
-from hbvdsl.engines.ode import adjoint
 
 SPEC = """
     time 0 to 60 days
@@ -25,7 +24,7 @@ SPEC = """
 
 @pytest.mark.parametrize("tolerance", [1e-7, 1e-4])
 def test_runs_in_lockstep_have_the_gradients_that_they_have_alone(write, monkeypatch, tolerance):
-    monkeypatch.setattr(adjoint, "TAPE_STEPS", (4, 4))
+    monkeypatch.setattr("hbvdsl.engines.ode.tape.RING_STEPS", (4, 4))
     model = hbvdsl.load(write(SPEC), solver="fast", tolerance=tolerance)
     # They take different steps, meet their events in different orders or never, and one fails.
     thetas = np.array(

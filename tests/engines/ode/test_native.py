@@ -16,7 +16,7 @@ from hbvdsl.compiler.lower import evaluate
 from hbvdsl.compiler.native import graph, linking
 from hbvdsl.compiler.native.assembly import Function
 from hbvdsl.compiler.native.loops import MARGIN, Assignment, Buffer, Space, write_loops
-from hbvdsl.engines.ode import adjoint
+from hbvdsl.engines.ode import tape
 from hbvdsl.engines.ode.tsit5 import Tsit5
 from hbvdsl.ir import build
 from hbvdsl.ir.axes import Axis, in_order, shape_of
@@ -149,7 +149,7 @@ ROWS = "outcome,cohort,time,time_end,value\nrisk,ill,2,6,1\ncases,,1,7.5,1\nyear
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
 def test_a_large_model_has_the_values_and_gradients_of_xla(write, monkeypatch, tolerance):
-    monkeypatch.setattr(adjoint, "TAPE_STEPS", (5, 5))
+    monkeypatch.setattr(tape, "RING_STEPS", (5, 5))
     write(ROWS, "rows.csv")
     model = hbvdsl.load(write(LARGE), solver="fast", tolerance=tolerance)
     evaluator = model.evaluator([row.window for row in model.program.observations])

@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 
 from hbvdsl.compiler.native import linking
-from hbvdsl.compiler.native.fusing import Fused
-from hbvdsl.compiler.runtime import on_a_cpu
 from hbvdsl.engines.ode.errors import Gauge
 from hbvdsl.engines.ode.layout import Arrays, added
 from hbvdsl.engines.ode.native.kernels import Kernels
@@ -23,7 +21,7 @@ from hbvdsl.ir.axes import shape_of
 def fastest(reference: Stepper, gauge: Gauge, *, stops_move: bool) -> Stepper:
     """`reference` is XLA's stepper, which serves wherever native code does not."""
     field = reference.field
-    if not (field.native and on_a_cpu() and jax.config.values["jax_enable_x64"] and linking.is_available()):
+    if not (field.native and linking.serves()):
         return reference
     # An event changes the state after the step's first one has been judged.
     pools = gauge.pooled and not field.guards
@@ -35,15 +33,10 @@ def fastest(reference: Stepper, gauge: Gauge, *, stops_move: bool) -> Stepper:
 class Native(Stepper):
     """Forward-mode derivatives come from the reference, which takes the same steps."""
 
-    fusing = Fused()
-
     def __init__(self, reference: Stepper, gauge: Gauge, kernels: Kernels) -> None:
         super().__init__(reference.field)
         self.reference, self.gauge, self.kernels = reference, gauge, kernels
         self.scheme, self.error_order, self.reach = reference.scheme, reference.error_order, reference.reach
-
-    def scratch(self, y: Arrays) -> Arrays:
-        return self.reference.scratch(y)
 
     def _call(self, kernel: Kernel, problem: Problem, y: Arrays, more: Arrays) -> Arrays:
         known = self.field.known(problem.frame, problem.time, [])
@@ -65,19 +58,19 @@ class Native(Stepper):
 
     def step(self, problem: Problem, y: Arrays, scratch: Arrays) -> tuple[Step, Arrays]:
         @jax.custom_jvp
-        def take(problem: Problem, y: Arrays, scratch: Arrays) -> tuple[Step, Arrays]:
+        def take(problem: Problem, y: Arrays) -> Step:
             results = iter(self._call(self.kernels.forward, problem, y, []))
             end, growth, error, growth_error, *rest = (
                 [next(results) for _ in part] for part in self.kernels.step_axes
             )
-            return Step(end, growth, error, growth_error, Outline(*rest) if rest else None), scratch
+            return Step(end, growth, error, growth_error, Outline(*rest) if rest else None)
 
-        def by_reference(problem: Problem, y: Arrays, scratch: Arrays) -> tuple[Step, Arrays]:
-            step, scratch = self.reference.step(problem, y, scratch)
-            return self.gauge.outlined(y, step) if self.kernels.pools else step, scratch
+        def by_reference(problem: Problem, y: Arrays) -> Step:
+            step, _ = self.reference.step(problem, y, self.reference.scratch(y))
+            return self.gauge.outlined(y, step) if self.kernels.pools else step
 
         take.defjvp(functools.partial(jax.jvp, by_reference))
-        return take(problem, y, scratch)
+        return take(problem, y), scratch
 
     def step_vjp(
         self,
