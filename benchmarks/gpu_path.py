@@ -19,6 +19,8 @@ import hbvdsl
 from benchmarks.common import SPECS, STUDY
 
 DRAWS = 64
+NATIVE, BY_XLA = "in turn by native code", "in turn by XLA"
+WHOLE, NARROW = "side by side", "side by side in fours"
 
 
 def prepared(name: str) -> tuple[Any, np.ndarray]:
@@ -36,37 +38,39 @@ def race(name: str, rounds: int) -> bool:
     model, thetas = prepared(name)
     evaluator = model.evaluator([row.window for row in model.program.observations])
 
-    def compiled(batched: Callable[..., Any]) -> Callable[[], Any]:
+    def in_calls(batched: Callable[..., Any], width: int) -> Callable[[], Any]:
         gradients = batched(jax.value_and_grad(lambda theta: evaluator(theta).values.sum()))
-        return functools.partial(jax.jit(gradients).lower(thetas).compile(), thetas)
+        compiled = jax.jit(gradients).lower(thetas[:width]).compile()
+        return lambda: np.concatenate([compiled(each)[1] for each in np.split(thetas, DRAWS // width)])
 
-    def one_by_one() -> Callable[[], Any]:
-        gradient = jax.jit(jax.value_and_grad(lambda theta: evaluator(theta).values.sum()))
-        gradient(thetas[0])
-        return lambda: (None, [gradient(theta)[1] for theta in thetas])
+    def in_turn() -> Callable[[], Any]:
+        return in_calls(lambda f: functools.partial(jax.lax.map, f), DRAWS)
 
-    # Each is the way that a CPU runs such a model.
-    paths = {
-        "in turn": one_by_one() if name == "gambia" else compiled(lambda f: functools.partial(jax.lax.map, f))
-    }
-    if name == "gambia":
-        with mock.patch.dict(os.environ, HBVDSL_NATIVE="0"):
-            paths["in turn, with no native code"] = one_by_one()
+    paths = {NATIVE: in_turn()}
+    with mock.patch.dict(os.environ, HBVDSL_NATIVE="0"):
+        paths[BY_XLA] = in_turn()
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
-        paths["side by side"] = compiled(jax.vmap)
+        paths[WHOLE] = in_calls(jax.vmap, DRAWS)
+        if name == "gambia":
+            # The same path, on as many draws as a CPU's caches hold.
+            paths[NARROW] = in_calls(jax.vmap, 4)
     results: dict[str, Any] = {}
 
     def seconds(path: str) -> float:
-        return timing.cpu_seconds(lambda: results.update({path: np.asarray(paths[path]()[1])}))
+        return timing.cpu_seconds(lambda: results.update({path: paths[path]()}))
 
     least = timing.least_in_turns({path: functools.partial(seconds, path) for path in paths}, rounds)
-    right = results["in turn"] * thetas
-    gap = np.max(np.abs(results["side by side"] * thetas - right) / np.abs(right).max(1, keepdims=True))
+    right = results[NATIVE] * thetas
+    sizes = np.abs(right).max(1, keepdims=True)
+    gap = max(np.max(np.abs(found * thetas - right) / sizes) for found in results.values())
     print(f"{name}: the gradients differ by {gap:.0e}")
-    ours = least.pop("side by side")
+    for path, time in least.items():
+        print(f"  {path}: {1000 * time / DRAWS:.3g} ms a draw")
     met = [
-        timing.verdict(f"  {1000 * ours / DRAWS:.3g} ms a draw, over {path}", ours / time, most=2)
-        for path, time in least.items()
+        timing.verdict(f"  {ours}, over {theirs}", least[ours] / least[theirs], most=2)
+        for ours in (WHOLE, NARROW)
+        for theirs in (BY_XLA, NATIVE)
+        if ours in least
     ]
     return all(met) and gap < 1e-6
 
@@ -75,5 +79,5 @@ if __name__ == "__main__":
     timing.use_cores(1)
     warnings.simplefilter("ignore", hbvdsl.HbvWarning)
     names = sys.argv[1:] or ["outbreak", "gambia"]
-    met = [race(name, 2 if name == "gambia" else 20) for name in names]
+    met = [race(name, 3 if name == "gambia" else 20) for name in names]
     sys.exit(not all(met))

@@ -130,7 +130,7 @@ def backward(
                 y,
                 y_cotangent,
                 total_cotangent,
-                sums._replace(times=_zeros((time, h))),
+                sums._replace(times=_zeros((time, h)) if stops_move else ()),
                 scratch,
             )
             ends_cotangent = sums.times

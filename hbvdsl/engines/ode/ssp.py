@@ -128,7 +128,7 @@ class Ssp(Stepper):
                     moved, growth = self._euler(varied, i, states)
                     return moved, [varied.h / 10 * each for each in [*(states[n] for n in lived), *growth]]
 
-                states_cotangent, more = jax.vjp(euler, self._stage(saved, i), problem.given)[1](
+                states_cotangent, more = jax.vjp(euler, self._stage(saved, i), problem.given(sums))[1](
                     (carry[0], each_growth_cotangent)
                 )
                 return states_cotangent, jax.tree.map(jnp.add, carry[1], more)

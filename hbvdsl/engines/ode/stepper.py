@@ -28,20 +28,23 @@ class Problem(NamedTuple):
     time: Scalar
     h: Scalar
 
-    @property
-    def given(self) -> Given:
-        return Given(self.frame.values, self.frame.active, (self.time, self.h))
+    def given(self, like: Given) -> Given:
+        return Given(self.frame.values, self.frame.active, like.times and (self.time, self.h))
 
     def at(self, given: Given) -> Problem:
-        return Problem(Frame(given.values, given.active, self.frame.passive), self.regime, *given.times)
+        time, h = given.times or (self.time, self.h)
+        return Problem(Frame(given.values, given.active, self.frame.passive), self.regime, time, h)
 
 
 class Given(NamedTuple):
-    """What has a gradient, beside the state. `times` are a step's time and length, or a stretch's two ends."""
+    """What has a gradient, beside the state.
+
+    `times` are a stretch's two ends, or a step's time and length. A step has none if no parameter moves the stops.
+    """
 
     values: Arrays
     active: Arrays
-    times: tuple[Scalar, Scalar]
+    times: tuple[Scalar, ...]
 
 
 class Scheme(NamedTuple):
@@ -105,9 +108,9 @@ class Stepper(abc.ABC):
         sums: Given,
         scratch: Arrays,
     ) -> tuple[Arrays, Given, Arrays]:
-        """The gradient for the step's starting state, `sums` plus the gradient for `problem.given`, and the scratch."""
+        """The gradient for the step's starting state, `sums` plus its share, and the scratch."""
         _, pull_back = jax.vjp(
-            lambda y, given: self.step(problem.at(given), y, scratch)[0][:2], y, problem.given
+            lambda y, given: self.step(problem.at(given), y, scratch)[0][:2], y, problem.given(sums)
         )
         y_cotangent, more = pull_back((y_cotangent, growth_cotangent))
         return y_cotangent, added(sums, more), scratch

@@ -89,6 +89,6 @@ class Native(Stepper):
             active[place] = value
         return (
             results[: len(y)],
-            Given([*sums.values[:-1], packed], active, added(sums.times, (time, h))),
+            Given([*sums.values[:-1], packed], active, sums.times and added(sums.times, (time, h))),
             scratch,
         )
