@@ -153,8 +153,9 @@ def _traced(blueprint: Blueprint, args: Any) -> tuple[Any, list[Question]]:
         return blueprint.rebuilt(numbers, questions)(*args)
 
     numbers = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in blueprint.numbers]
-    # Each operation's place in the source would slow lowering, compiling and loading.
-    with config.traceback_in_locations_limit(0):
+    # Each operation's place in the source would slow lowering, compiling and loading. And JAX 0.12 would make a
+    # large constant an argument, which a later process could not supply.
+    with config.traceback_in_locations_limit(0), config.embedded_constants_max_bytes(2**62):
         return jax.jit(stored_program, keep_unused=True).lower(numbers, args), sorted(questions)
 
 

@@ -48,6 +48,15 @@ def _name(variable: Any, value: Any = None) -> Name:
     return Name(tuple(variable.aval.shape), variable.aval.dtype, value)
 
 
+def _parameters(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """JAX 0.12 gives a scan's operands as trees, where 0.10 counts them."""
+    if "ft_in" not in given:
+        return given
+    constants, carried, _ = map(len, given["ft_in"].unpack())
+    rest = {name: value for name, value in given.items() if name not in ("ft_in", "ft_out")}
+    return rest | {"num_consts": constants, "num_carry": carried}
+
+
 def block_of(closed: Any) -> Block:
     equations: list[Equation] = []
 
@@ -74,7 +83,7 @@ def block_of(closed: Any) -> Block:
                 results = args
             else:
                 results = [_name(variable) for variable in each.outvars]
-                equations.append(Equation(primitive, each.params, args, results))
+                equations.append(Equation(primitive, _parameters(each.params), args, results))
             names.update(zip(each.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
