@@ -28,7 +28,7 @@ def test_chain_statistics_are_arvizs():
         np.testing.assert_allclose([r_hat(chains), bulk_ess(chains), tail_ess(chains)], theirs, rtol=1e-9)
 
 
-@pytest.mark.parametrize("count", [25, 26, 224, 227, 1000, 8000])
+@pytest.mark.parametrize("count", [30, 31, 224, 227, 1000, 8000])
 @pytest.mark.parametrize("shape", [-0.5, 0.1, 0.7, 3])
 def test_smoothed_weights_are_arvizs(count, shape):
     logs = np.log(stats.genpareto.rvs(shape, size=count, random_state=count))
