@@ -57,13 +57,14 @@ class Space:
         strides, cells = list[tuple[Axis, int]](), 1
         for axis in reversed(axes):
             strides.insert(0, (axis, cells))
-            cells = _rounded_up(cells * axis.size) if cells * axis.size > LANES else cells * axis.size
+            cells = rounded_up(cells * axis.size) if cells * axis.size > LANES else cells * axis.size
         buffer = Buffer(self.base, tuple(strides), self.size, has_margin=True)
-        self.size += _rounded_up(cells)
+        self.size += rounded_up(cells)
         return buffer
 
 
-def _rounded_up(cells: int) -> int:
+def rounded_up(cells: int) -> int:
+    """To whole vectors."""
     return -(-cells // LANES) * LANES
 
 

@@ -157,6 +157,7 @@ class OdeEngine(Engine):
             reading, last = self._solve(*inputs)
             return (reading.values, last), (reading.status, reading.evidence)
 
+        # If the whole cannot be native code, as when stops must be sorted, its solver's loops still are.
         is_whole = (
             self.accuracy.solver == "fast"
             and linking.serves()

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from hbvdsl.compiler.native import linking
 from hbvdsl.compiler.trees import always, either, noted, when
 from hbvdsl.engines.ode import entering
 from hbvdsl.engines.ode.adjoint import backward
@@ -35,7 +36,7 @@ class FastSolver(Solver):
     def __init__(self, stepper: Stepper, control: Control, stops_move: bool, row_counts: RowCounts) -> None:
         super().__init__(control, stops_move, row_counts)
         self.stepper = fastest(stepper, control.gauge, stops_move=stops_move)
-        self.is_native = self.stepper is not stepper
+        self.is_native = linking.serves()
 
     def memory(self, y: Arrays, stop_count: int, purpose: Purpose) -> Any:
         sizes, tape = (stop_count, self.row_counts.events, self.control.most_steps), None

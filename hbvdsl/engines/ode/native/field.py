@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hbvdsl.compiler.native import graph
-from hbvdsl.compiler.native.assembly import LANES
+from hbvdsl.compiler.native.loops import rounded_up
 from hbvdsl.compiler.switches import Switch
 from hbvdsl.ir import build
 from hbvdsl.ir.expr import Expr, Level
 from hbvdsl.ir.program import state_count
 
-# With fewer states, a run is too quick to repay the second that native code takes to compile.
+# With fewer states, a run is too quick to repay the second that a step of its own takes to compile.
 LEAST_STATES = 300
 # A step's time and length, and how far through it a stage is.
 TIME, H, SHARE = map(graph.array, ["time", "h", "share"])
@@ -45,7 +45,7 @@ class NativeField(NamedTuple):
             cells = value[
                 tuple(slice(None) if a in self.inputs[n].axes else 0 for a in self.leaves[n].axes)
             ].ravel()
-            parts.append(jnp.pad(cells, (0, -cells.size % LANES)))
+            parts.append(jnp.pad(cells, (0, rounded_up(cells.size) - cells.size)))
         return jnp.concatenate(parts)
 
     @property
@@ -83,7 +83,7 @@ def native_field(
     offsets, size = {}, 0
     for n, (expr, each) in enumerate(inputs.items()):
         if expr.level <= Level.PARAM:
-            offsets[n], size = size, size + -(-state_count([each]) // LANES) * LANES
+            offsets[n], size = size, size + rounded_up(state_count([each]))
     places = {n: active.index(expr) for n, expr in enumerate(inputs) if expr in active}
     return NativeField(
         [own[state] for state in states], restated, [*inputs], [*inputs.values()], offsets, size, places
