@@ -165,8 +165,9 @@ class OdeEngine(Engine):
         )
         (values, last), (status, evidence) = (with_derivatives(solve) if is_whole else solve)((theta, state))
         if any(run.is_large for run in self._runs):
-            # A sampler's loop around the whole model must not become one kernel.
+            # A loop around the whole model must not become one kernel, even if it reads only the values.
             status = in_many_kernels(status)
+            values = jnp.where(status == OK, values, jnp.nan)
         return Reading(values, status, evidence), last
 
     @property

@@ -227,3 +227,13 @@ def test_a_whole_run_is_native_and_reads_no_row_that_it_has_not_written(write, m
     assert "stablehlo.while" not in lowered.as_text()
     share = np.exp(-0.9) / 2
     assert lowered.compile()(0.3) == pytest.approx((people * (1 + share), people * -3 * share), rel=1e-6)
+
+
+def test_a_loop_around_a_large_model_is_kept_from_becoming_one_kernel(write, monkeypatch):
+    """As one kernel, a loop over the Gambia model's gradient takes XLA over four minutes to compile."""
+    monkeypatch.setenv("HBVDSL_NATIVE", "0")
+    write("outcome,time,value\nill,3,1", "rows.csv")
+    model = hbvdsl.load(write(DECAY.format(last=200) + '    observe "rows.csv"'), solver="fast")
+    evaluator = model.evaluator([row.window for row in model.program.observations])
+    looped = jax.jit(lambda thetas: lax.map(lambda theta: evaluator(theta).values, thetas))
+    assert "stablehlo.sort" in looped.lower(np.ones((2, 1))).as_text()
