@@ -79,6 +79,7 @@ class _Loaded:
 
     def __init__(self, executable: Any, numbers: Sequence[np.ndarray], args: Any, results: Any) -> None:
         (self._device,) = executable.local_devices()
+        # JAX 0.12 deprecates `SingleDeviceSharding`, so the sharding is read off an array.
         self._executable, self._sharding = executable, jax.device_put(np.zeros(0), self._device).sharding
         self._numbers = [self._put(each, _type_of(each)) for each in numbers]
         self._types = [_type_of(each) for each in jax.tree.leaves(args)]
